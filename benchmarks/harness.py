@@ -1,0 +1,120 @@
+"""Times jaxcp beside a peer: one process, the same cores, answers compared.
+
+A benchmark module defines functions decorated with `@job` that yield `compare(...)` rows, and ends
+with `main()`. Each job runs in a fresh process, so that its cores, dtype, compile time and peak
+memory are its own.
+"""
+
+import dataclasses
+import os
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+
+HEADER = (
+    "| job | jaxcp | peer | peer's time | speed-up | same answer | compile | peak memory |\n"
+    "| --- | --- | --- | --- | --- | --- | --- | --- |"
+)
+# Wall time is the measure. Processor time lets one profile on a busy machine.
+_clock = time.process_time if os.environ.get("JAXCP_BENCH_CLOCK") == "cpu" else time.perf_counter
+_compile_seconds: list[float] = []
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    rows: Callable[[], Iterator[str]]
+    cores: int
+    x64: bool
+
+
+_jobs: dict[str, Job] = {}
+
+
+def job(*, cores: int = 1, x64: bool = True) -> Callable[[Any], Any]:
+    def register(rows: Callable[[], Iterator[str]]) -> Callable[[], Iterator[str]]:
+        _jobs[rows.__name__] = Job(rows, cores, x64)
+        return rows
+
+    return register
+
+
+def best_time(call: Callable[[], Any], repeats: int = 5, budget: float = 3.0) -> tuple[float, Any]:
+    """The shortest of several calls, and the answer. Stops repeating after `budget` seconds."""
+    times: list[float] = []
+    while len(times) < repeats and sum(times) < budget:
+        start = _clock()
+        answer = jax.block_until_ready(call())
+        times.append(_clock() - start)
+    return min(times), answer
+
+
+def compare(
+    label: str,
+    ours: Callable[[], Any],
+    peer_name: str = "",
+    peer: Callable[[], Any] | None = None,
+    agree: Callable[[Any, Any], str] | None = None,
+    *,
+    problems: int = 1,
+    peer_problems: int | None = None,
+) -> str:
+    """One table row, with times per problem.
+
+    `agree(our_answer, peer_answer)` says how far the answers match, and raises if they should and
+    do not. A slow peer may solve only the first `peer_problems`. Peak memory is that of the whole
+    process before the peer has run, so put the row whose memory matters first in its job.
+    """
+    _compile_seconds.clear()
+    jax.block_until_ready(ours())
+    compile_time = sum(_compile_seconds)
+    our_time, our_answer = best_time(ours)
+    our_time /= problems
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    cells = [label, _duration(our_time), peer_name, "", "", ""]
+    if peer is not None:
+        peer_time, peer_answer = best_time(peer)
+        peer_time /= peer_problems or problems
+        verdict = agree(our_answer, peer_answer) if agree else "another objective"
+        cells[3:] = [_duration(peer_time), f"{peer_time / our_time:.3g}x", verdict]
+    return "| " + " | ".join([*cells, f"{compile_time:.1f} s", f"{peak:.0f} MB"]) + " |"
+
+
+def _duration(seconds: float) -> str:
+    for unit, size in (("s", 1.0), ("ms", 1e-3)):
+        if seconds >= size:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{seconds * 1e6:.3g} µs"
+
+
+def _record_compilation(event: str, seconds: float, **_: Any) -> None:
+    # Tracing is left out of this sum because JAX reports nested traces more than once.
+    if event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
+        _compile_seconds.append(seconds)
+
+
+def main() -> None:
+    """Run the jobs named on the command line, or all of the module's, and print a table."""
+    if sys.argv[1:2] == ["--in-process"]:
+        jax.monitoring.register_event_duration_secs_listener(_record_compilation)
+        for row in _jobs[sys.argv[2]].rows():
+            print(row, flush=True)
+        return
+    if unknown := set(sys.argv[1:]) - set(_jobs):
+        sys.exit(f"no job named {', '.join(sorted(unknown))}; the jobs are {', '.join(_jobs)}")
+    print(HEADER, flush=True)
+    available = sorted(os.sched_getaffinity(0))
+    for name in sys.argv[1:] or _jobs:
+        chosen = _jobs[name]
+        environment = os.environ | {
+            "JAX_ENABLE_X64": str(int(chosen.x64)),
+            "JAX_ENABLE_COMPILATION_CACHE": "false",
+        }
+        # The child inherits this set of cores.
+        os.sched_setaffinity(0, available[-chosen.cores :])
+        command = [sys.executable, sys.argv[0], "--in-process", name]
+        subprocess.run(command, env=environment, check=True)

@@ -1,0 +1,67 @@
+"""Exact, fast and differentiable change-point detection in JAX."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxcp import (
+        cusum,
+        intensity,
+        mean,
+        metrics,
+        plot,
+        regression,
+        simulate,
+        solvers,
+        sphar,
+        sphere,
+        study,
+        tune,
+        tv,
+    )
+    from jaxcp._batch import batch
+    from jaxcp._detect import detect
+    from jaxcp.segmentation import Segmentation, Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Segmentation",
+    "Status",
+    "batch",
+    "cusum",
+    "detect",
+    "intensity",
+    "mean",
+    "metrics",
+    "plot",
+    "regression",
+    "simulate",
+    "solvers",
+    "sphar",
+    "sphere",
+    "study",
+    "tune",
+    "tv",
+]
+
+_HOMES = {
+    "Segmentation": "segmentation",
+    "Status": "segmentation",
+    "batch": "_batch",
+    "detect": "_detect",
+}
+
+
+def __getattr__(name: str) -> Any:
+    # Names load on first use, so `jaxcp --help` waits for neither JAX nor pandas.
+    if name in _HOMES:
+        globals()[name] = getattr(importlib.import_module(f"jaxcp.{_HOMES[name]}"), name)
+        return globals()[name]
+    if name in __all__:
+        return importlib.import_module(f"jaxcp.{name}")
+    raise AttributeError(f"module 'jaxcp' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,82 @@
+"""JAX's control flow, made to work inside `jax.shard_map`, and cheap element access.
+
+Inside `shard_map` a carry has to vary over the same mesh axes before and after a step, which a
+carry that starts from a constant does not. These wrappers mark every carry as varying.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike
+
+Carry = TypeVar("Carry")
+
+
+def varying(tree: Carry) -> Carry:
+    """Mark each leaf as varying over all axes of the enclosing `shard_map`, if there is one."""
+    axes = jax.sharding.get_abstract_mesh().manual_axes
+    if not axes:
+        return tree
+
+    def mark(leaf: Any) -> Array:
+        missing = tuple(axis for axis in axes if axis not in jax.typeof(leaf).mat.varying)
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(mark, tree)
+
+
+def while_loop(
+    keep_going: Callable[[Carry], Any], step: Callable[[Carry], Carry], start: Carry
+) -> Carry:
+    return lax.while_loop(keep_going, lambda carry: varying(step(carry)), varying(start))
+
+
+def fori_loop(low: Any, high: Any, step: Callable[[Array, Carry], Carry], start: Carry) -> Carry:
+    """A loop with an int32 counter, whatever the 64-bit flag. Use `scan` for reverse mode."""
+    bound = jnp.asarray(high, jnp.int32)
+    return while_loop(
+        lambda state: state[0] < bound,
+        lambda state: (state[0] + 1, step(*state)),
+        (jnp.asarray(low, jnp.int32), start),
+    )[1]
+
+
+def scan(
+    step: Callable[[Carry, Any], tuple[Carry, Any]], start: Carry, xs: Any = None, **options: Any
+) -> tuple[Carry, Any]:
+    def marked_step(carry: Carry, x: Any) -> tuple[Carry, Any]:
+        carry, output = step(carry, x)
+        return varying(carry), output
+
+    return lax.scan(marked_step, varying(start), xs, **options)
+
+
+def cond(
+    predicate: Any, if_true: Callable[..., Carry], if_false: Callable[..., Carry], *operands: Any
+) -> Carry:
+    return lax.cond(
+        predicate, lambda *xs: varying(if_true(*xs)), lambda *xs: varying(if_false(*xs)), *operands
+    )
+
+
+def read(array: Array, index: ArrayLike, axis: int = 0) -> Array:
+    """`array[index]` as a slice, without the code that wraps negative indices."""
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)  # type: ignore[arg-type]
+
+
+def write(array: Array, index: ArrayLike, value: ArrayLike, axis: int = 0) -> Array:
+    """`array.at[index].set(value)` without the scatter, which a native kernel cannot hold."""
+    value = jnp.asarray(value, array.dtype)
+    return lax.dynamic_update_index_in_dim(array, value, index, axis, allow_negative_indices=False)
+
+
+def read_block(array: Array, start: ArrayLike, size: int, axis: int = 0) -> Array:
+    """`size` entries from `start`; a block that would overrun is shifted back."""
+    return lax.dynamic_slice_in_dim(array, start, size, axis, allow_negative_indices=False)
+
+
+def write_block(array: Array, start: ArrayLike, block: Array, axis: int = 0) -> Array:
+    return lax.dynamic_update_slice_in_dim(array, block, start, axis, allow_negative_indices=False)

@@ -1,0 +1,50 @@
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+import jaxcp
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=30,
+    suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    """The folder of real data sets, which are not part of the repository."""
+    folder = os.environ.get("JAXCP_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("set JAXCP_DATA to the folder of real data sets")
+    return Path(folder)
+
+
+@pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
+def dtype(request):
+    return request.param
+
+
+@pytest.fixture(params=["cpu", "gpu"])
+def code_path(request):
+    """Runs a test through each solver's CPU code and again through its GPU code."""
+    with jaxcp.solvers.use_path(request.param):
+        yield request.param
+
+
+@pytest.fixture
+def step():
+    """Thirty zeros and thirty fives in noise of standard deviation 0.3."""
+    return np.repeat([0.0, 5.0], 30) + np.random.default_rng(0).normal(0, 0.3, 60)
