@@ -1,0 +1,49 @@
+"""JAX's global flags. Only the command line and the study runner set them."""
+
+import os
+from pathlib import Path
+
+import jax
+
+DTYPES = ("float32", "float64")
+
+# JAX's own threshold of one second would leave most solvers out of the cache.
+_MIN_SECONDS_TO_CACHE = 0.1
+
+
+def configure(dtype: str | None = None) -> str:
+    """Turn on the compilation cache and set the precision. Returns the dtype in use."""
+    if dtype is not None and dtype not in DTYPES:
+        raise ValueError(f"dtype must be 'float32' or 'float64', not {dtype!r}")
+    enable_compilation_cache()
+    dtype = dtype or default_dtype()
+    jax.config.update("jax_enable_x64", dtype == "float64")
+    return dtype
+
+
+def default_dtype() -> str:
+    """float64 on a CPU, and float32 on accelerators, most of which are far slower in float64."""
+    return "float64" if jax.default_backend() == "cpu" else "float32"
+
+
+def enable_compilation_cache() -> None:
+    """Keep compiled programs in the user's cache folder, unless JAX has been given another."""
+    if jax.config.jax_compilation_cache_dir is None and jax.config.jax_enable_compilation_cache:
+        folder = _private_cache_folder()
+        if folder is None:
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", _MIN_SECONDS_TO_CACHE)
+
+
+def _private_cache_folder() -> Path | None:
+    """A folder that only this user can write to, since its entries are run as machine code."""
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxcp"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        details = folder.stat()
+    except (OSError, RuntimeError):  # Path.home raises RuntimeError for a user without one.
+        return None
+    shared = os.name == "posix" and (details.st_uid != os.getuid() or details.st_mode & 0o022)
+    return folder if os.access(folder, os.W_OK) and not shared else None

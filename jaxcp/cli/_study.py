@@ -1,0 +1,165 @@
+"""The commands `init`, `run` and `report`. Heavy imports wait until a command needs them."""
+
+import _thread
+import contextlib
+import os
+import re
+import shlex
+import signal
+import sys
+import threading
+import tomllib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    from jaxcp.study import Run
+
+
+def init(
+    file: Annotated[Path, typer.Argument(metavar="FILE.toml", help="The config to create.")],
+) -> None:
+    """Write a small study config to start from."""
+    template = Path(__file__).parents[1] / "study" / "quickstart.toml"
+    if file.exists():
+        raise ValueError(f"{file} already exists; choose another name or delete it")
+    file.parent.mkdir(parents=True, exist_ok=True)
+    file.write_bytes(template.read_bytes())
+    print(f"Wrote {file}. Run it with: jaxcp run {_quoted(file)} --out results")
+
+
+def run(
+    config: Annotated[Path, typer.Argument(metavar="CONFIG.toml", help="The study to run.")],
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="The run folder. An unfinished run there is resumed."),
+    ] = None,
+    assignments: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="Change a config value, as in replications=1000 or data.n=500. May be repeated.",
+        ),
+    ] = None,
+    shard: Annotated[
+        str | None,
+        typer.Option(metavar="I/N", help="Run share I of N, counted from 0, for a job array."),
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+    ] = None,
+    dry_run: Annotated[
+        bool,
+        typer.Option("--dry-run", help="Print the settings, compilations and memory, and stop."),
+    ] = False,
+) -> None:
+    """Run a simulation study, then print its summary and write its report."""
+    overrides = dict(map(_parse_assignment, assignments or []))
+    share = None if shard is None else _parse_shard(shard)
+    if out is None and not dry_run:
+        raise ValueError("say where the results go with --out DIR")
+    with _stopping_on_signals():
+        from jaxcp import study
+
+        if dry_run:
+            print(study.describe(config, overrides=overrides))
+            return
+        from jaxcp.study._run import run_quietly
+
+        finished = run_quietly(config, out, overrides, share, scheduler, progress=True)
+    if share is None:
+        _print_outcome(finished)
+        return
+    print(f"Shard {shard} is done. When all are, run: jaxcp report {_quoted(finished.folder)}")
+    _exit_on_errors(finished.errors)
+
+
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")],
+) -> None:
+    """Merge a run's chunks into its results, summary and report, or say what is missing."""
+    from jaxcp.study._run import report_quietly
+
+    with _stopping_on_signals():
+        finished = report_quietly(folder)
+    _print_outcome(finished)
+
+
+def _print_outcome(finished: "Run") -> None:
+    from jaxcp.study._console import print_summary
+
+    print_summary(finished)
+    print(f"Report: {finished.folder / 'report.html'}")
+    _exit_on_errors(finished.errors)
+
+
+def _exit_on_errors(errors: list[str]) -> None:
+    for error in errors:
+        print(f"Failed: {error}", file=sys.stderr)
+    if errors:
+        raise typer.Exit(1)
+
+
+def _quoted(path: Path) -> str:
+    return shlex.quote(str(path))
+
+
+def _parse_assignment(text: str) -> tuple[str, Any]:
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not (key and equals and value):
+        raise ValueError(f"--set takes KEY=VALUE, such as replications=1000, not {text!r}")
+    try:
+        return key, tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        if value[0] in "[{":
+            raise ValueError(f"--set {key}: {value!r} is not a TOML list or table") from None
+        return key, value  # The shell has removed the quotes around a word.
+
+
+def _parse_shard(text: str) -> tuple[int, int]:
+    match = re.fullmatch(r"(\d+)/(\d+)", text.strip())
+    if match is None:
+        raise ValueError(f"--shard takes I/N, such as 0/4, not {text!r}")
+    return int(match[1]), int(match[2])
+
+
+@contextlib.contextmanager
+def _stopping_on_signals() -> Iterator[None]:
+    """Turn Ctrl-C and SIGTERM into one line of advice and the usual exit code."""
+    received: list[int] = []
+
+    def stop(number: int, _frame: Any) -> None:
+        received.append(number)
+        raise KeyboardInterrupt
+
+    def raise_again(unraisable: Any) -> None:
+        # Python drops an exception raised in a garbage-collection callback, and JAX has one.
+        if unraisable.exc_type is KeyboardInterrupt:
+            threading.Timer(0.05, _thread.interrupt_main).start()
+        else:
+            previous_hook(unraisable)
+
+    previous = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
+    previous_hook, sys.unraisablehook = sys.unraisablehook, raise_again
+    try:
+        yield
+    except BaseException:
+        # An interrupt can surface as another error, for instance in the middle of an import.
+        if not received:
+            raise
+        sys.stdout.flush()
+        print(
+            "Stopped. Finished chunks are kept; the same command resumes.",
+            file=sys.stderr,
+            flush=True,
+        )
+        # A normal exit would wait for running XLA programs, which cannot be cancelled.
+        os._exit(128 + received[0])
+    finally:
+        sys.unraisablehook = previous_hook
+        for number, handler in previous.items():
+            signal.signal(number, handler)
