@@ -1,0 +1,101 @@
+"""How far an estimate lies from the truth, in samples or in the units of the signal."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcp._checks import as_floats, namespace
+from jaxcp.metrics._sets import ENDLESS, Changes, ChangeSet, read_pair, scorer
+from jaxcp.segmentation import Segmentation
+
+
+def truth_to_estimate(
+    estimate: Changes, truth: Changes, *, n: int | None = None
+) -> Float[Array, "*batch"]:
+    """The largest distance from a true change to its nearest estimate: large if one is missed.
+
+    It is 0 if there is no true change. Otherwise an empty estimate gives `n`, or infinity for two
+    plain lists without `n`.
+    """
+    return _one_sided(*read_pair(estimate, truth, n))
+
+
+def estimate_to_truth(
+    estimate: Changes, truth: Changes, *, n: int | None = None
+) -> Float[Array, "*batch"]:
+    """The largest distance from an estimate to its nearest true change: large if one is spurious.
+
+    It is 0 for an empty estimate. Otherwise an empty truth gives `n`, or infinity for two plain
+    lists without `n`.
+    """
+    n, found, true = read_pair(estimate, truth, n)
+    return _one_sided(n, true, found)
+
+
+def hausdorff(estimate: Changes, truth: Changes, *, n: int | None = None) -> Float[Array, "*batch"]:
+    """The larger of the two one-sided distances, in samples.
+
+    It is 0 if both sets are empty, and `n` if one is (infinity for two plain lists without `n`).
+    """
+    n, found, true = read_pair(estimate, truth, n)
+    return jnp.maximum(_one_sided(n, found, true), _one_sided(n, true, found))
+
+
+def wasserstein(
+    estimate: Changes, truth: Changes, *, n: int | None = None
+) -> Float[Array, "*batch"]:
+    """The sum over k of the distance between the k-th estimate and the k-th true change.
+
+    This is (5) of Verzelen et al., who define it for sets of one size: it is NaN if the sizes
+    differ, and 0 if both sets are empty.
+    """
+    return _wasserstein(*read_pair(estimate, truth, n))
+
+
+def mise(estimate: Any, truth: Any) -> Float[Array, "*batch"]:
+    """The mean squared difference between the fitted values and the signal; differentiable.
+
+    It is the integrated squared error on a window of length one, and its mean over replications
+    is the MISE. Each argument is a result with `fitted`, a `Simulation` or an array.
+    """
+    fitted, signal = _values(estimate, "estimate"), _values(truth, "truth")
+    statuses = [x.status for x in (estimate, truth) if isinstance(x, Segmentation)]
+    batch_ndim = max(map(np.ndim, statuses), default=0)
+    own_shape = max(fitted.shape, signal.shape, key=len)[batch_ndim:]
+    if any(x.shape[batch_ndim:] != own_shape != x.shape for x in (fitted, signal)):
+        raise ValueError(f"the estimate has shape {fitted.shape} but the truth {signal.shape}")
+    xp = namespace(fitted, signal, statuses)
+    dtype = np.promote_types(fitted.dtype, signal.dtype)
+    squares = (fitted.astype(dtype) - signal.astype(dtype)) ** 2
+    error = xp.mean(squares, axis=tuple(range(batch_ndim, squares.ndim)))
+    for status in statuses:
+        error = xp.where(status != 0, np.nan, error)
+    return jnp.asarray(error)
+
+
+def _values(source: Any, name: str) -> Any:
+    if isinstance(source, Segmentation):
+        if not hasattr(type(source), "fitted"):
+            raise ValueError(f"{name} is a {type(source).__name__}, which has no fitted values")
+        source = source.fitted  # type: ignore[attr-defined]
+    return as_floats(source, name)
+
+
+@scorer
+def _one_sided(n: Array, targets: ChangeSet, sources: ChangeSet) -> Array:
+    largest = sources.fold(
+        lambda _, position, worst: jnp.maximum(worst, targets.distance_from(position, n)),
+        jnp.int32(0),
+    )
+    return jnp.where(largest == ENDLESS, jnp.inf, largest.astype(float))
+
+
+@scorer
+def _wasserstein(n: Array, found: ChangeSet, true: ChangeSet) -> Array:
+    total = true.fold(
+        lambda k, position, total: total + jnp.abs(found.at(k, n) - position).astype(float),
+        jnp.zeros(()),
+    )
+    return jnp.where(found.size == true.size, total, jnp.nan)
