@@ -1,0 +1,1 @@
+"""Change points in spherical autoregressive fields (Spoto, Caponera and Brutti)."""

@@ -1,0 +1,156 @@
+"""A field set beside its own past: the regression that every segment solves a part of."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxcp.solvers._gram_lasso import gram_lasso, least_squares
+from jaxcp.sphar._multipoles import columns_of, count_multipoles, sizes, spread, sum_over_m
+
+# Every multipole has unit energy here, so a Lasso constant this large already zeroes everything.
+_LARGEST_LASSO = 1e12
+
+
+def ridge(dtype: jnp.dtype) -> float:
+    """The rounding error of a difference of prefix sums that end at one."""
+    return 4 * float(jnp.finfo(dtype).eps)
+
+
+class Autoregression(eqx.Module):
+    """The Lasso (3.3) of each multipole, solved for its distance from a pilot fit.
+
+    A persistent field's loss is a small difference of large moments, which float32 cannot hold.
+    Regressing the residual of one fit to the whole series gives the same answer from small ones.
+
+    Attributes:
+        pilot: The coefficients of that fit. The answer does not depend on it: it has no gradient.
+        shrinkage: The soft threshold for one time step, or None for least squares.
+    """
+
+    pilot: Float[Array, "order L"]
+    shrinkage: Float[Array, " L"] | None
+
+    def solve(
+        self, moments: Float[Array, "order+1 order+1 L m"], steps: Float[Array, " m"]
+    ) -> tuple[Float[Array, "order L m"], Bool[Array, ""]]:
+        """The coefficients less the pilot for m sets of time steps, and whether all converged."""
+        if self.shrinkage is None:
+            return least_squares(moments, ridge(moments.dtype)), jnp.bool_(True)
+        threshold = self.shrinkage[:, None] * jnp.sqrt(steps)
+        return gram_lasso(moments, threshold, self.pilot[..., None], ridge(moments.dtype))
+
+
+class LaggedField(eqx.Module):
+    """The rows of that regression, with each multipole scaled to unit energy.
+
+    Attributes:
+        columns: The field at lags 1 to `order`, then the residual of the pilot fit.
+        step_weights: Zero for the first `order` steps, and where a step or a lag is masked.
+        energy: The square of each multipole's scale.
+        centre: What was subtracted before scaling; zero without an intercept.
+    """
+
+    columns: tuple[Float[Array, "n width"], ...]
+    step_weights: Float[Array, " n"]
+    energy: Float[Array, " L"]
+    centre: Float[Array, " width"]
+    regression: Autoregression
+    multipoles: range = eqx.field(static=True)
+    intercept: bool = eqx.field(static=True)
+
+    @property
+    def n(self) -> int:
+        return len(self.step_weights)
+
+    @property
+    def order(self) -> int:
+        return len(self.columns) - 1
+
+    def restricted_to(self, band: range) -> Self:
+        """Only the multipoles in `band`."""
+        kept, columns = slice(band.start, band.stop), columns_of(band)
+        shrinkage = self.regression.shrinkage
+        return dataclasses.replace(
+            self,
+            columns=tuple(column[:, columns] for column in self.columns),
+            energy=self.energy[kept],
+            centre=self.centre[columns],
+            regression=Autoregression(
+                self.regression.pilot[:, kept], None if shrinkage is None else shrinkage[kept]
+            ),
+            multipoles=band,
+        )
+
+
+def lag_field(
+    field: Float[Array, "n width"],
+    order: int,
+    lasso: Float[Array, "#L"] | None,
+    intercept: bool,
+    weights: Float[Array, " n"] | None,
+) -> LaggedField:
+    n, width = field.shape
+    multipoles = range(count_multipoles(width))
+    weights = jnp.ones(n, field.dtype) if weights is None else weights
+    step_weights = weights
+    for lag in range(1, order + 1):
+        step_weights = jnp.where(delayed(weights, lag) > 0, step_weights, 0)
+
+    def total(values: Array) -> Array:
+        return jnp.matmul(weights, lax.stop_gradient(values), precision=lax.Precision.HIGHEST)
+
+    centre = jnp.zeros(width, field.dtype)
+    if intercept:
+        centre = lax.stop_gradient(total(field) / positive(jnp.sum(weights)))
+        field = field - centre
+    energy = lax.stop_gradient(sum_over_m(total(field**2), multipoles))
+    scale = jnp.sqrt(positive(energy))
+    field = field / spread(scale, multipoles)
+    lags = [delayed(field, lag) for lag in range(1, order + 1)]
+
+    shrinkage = None
+    if lasso is not None:
+        per_step = jnp.minimum(lasso / positive(energy), _LARGEST_LASSO)
+        shrinkage = per_step * (sizes(multipoles) ** 0.5 / 2).astype(field.dtype)
+
+    def over_all_steps(product: Array) -> Array:
+        summed = jnp.matmul(step_weights, product, precision=lax.Precision.HIGHEST)
+        return sum_over_m(summed, multipoles)[:, None]
+
+    from_zero = Autoregression(jnp.zeros((order, len(multipoles)), field.dtype), shrinkage)
+    whole = products([*lags, field], over_all_steps), jnp.sum(step_weights, keepdims=True)
+    pilot = lax.stop_gradient(from_zero).solve(*lax.stop_gradient(whole))[0][..., 0]
+    residual = field - sum(spread(pilot[j], multipoles) * lags[j] for j in range(order))
+    return LaggedField(
+        (*lags, residual),
+        step_weights,
+        positive(energy),
+        centre,
+        Autoregression(pilot, shrinkage),
+        multipoles,
+        intercept,
+    )
+
+
+def products(columns: Sequence[Array], reduce: Callable[[Array], Array]) -> Array:
+    """The symmetric matrix of `reduce(a * b)` over all pairs of columns, on the first two axes."""
+    size = range(len(columns))
+    upper = {(i, j): reduce(columns[i] * columns[j]) for i in size for j in size[i:]}
+    return jnp.stack([jnp.stack([upper[min(i, j), max(i, j)] for j in size]) for i in size])
+
+
+def delayed(values: Array, lag: int) -> Array:
+    """`values` shifted `lag` steps later along axis 0, or earlier if negative, with zeros."""
+    lag = max(-len(values), min(lag, len(values)))
+    edges = [(lag, -lag, 0)] + [(0, 0, 0)] * (values.ndim - 1)
+    return lax.pad(values, jnp.zeros((), values.dtype), edges)
+
+
+def positive(divisor: Array) -> Array:
+    """One in place of nothing, for a divisor whose dividend is then zero too."""
+    return jnp.where(divisor > jnp.finfo(divisor.dtype).tiny, divisor, 1)
