@@ -128,5 +128,20 @@ def static_int(value: Any, name: str, minimum: int = 0) -> int:
     return size
 
 
+def checked_candidates(candidates: Any, n: int) -> tuple[Any, Any]:
+    """Positions as int32, and their status. 0 and n are allowed, as padding."""
+    xp = namespace(candidates)
+    positions = xp.asarray(candidates)
+    if positions.ndim != 1 or positions.dtype.kind not in "iuf":
+        raise ValueError(
+            f"candidates must be a list of positions, not {positions.dtype} "
+            f"of shape {positions.shape}"
+        )
+    ok = (positions >= 0) & (positions <= n) & (positions == xp.round(positions))
+    advice = f"a change is a whole number from 1 to {n - 1}, and {n} is padding"
+    status = require(ok, positions, "candidates", advice, Status.OUT_OF_RANGE)
+    return xp.where(ok, positions, n).astype(np.int32), status
+
+
 def _entry(name: str, place: tuple[int, ...]) -> str:
     return f"{name}[{', '.join(map(str, place))}]" if place else name

@@ -21,8 +21,8 @@ _chosen_path = jax.make_user_context("auto")
 # What XLA's single-kernel emitter is known to handle. Anything else, such as a scatter, a sort or
 # a LAPACK call, would fail to compile there, so its function runs as ordinary XLA code.
 _NATIVE_PRIMITIVES = frozenset(
-    """abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp closed_call
-    clz concatenate cond convert_element_type copy custom_jvp_call div dynamic_slice
+    """abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp
+    closed_call clz concatenate cond convert_element_type copy custom_jvp_call div dynamic_slice
     dynamic_update_slice eq exp floor gather ge gt integer_pow iota is_finite jit le log log1p lt
     max min mul ne neg not or pad population_count pvary reduce_and reduce_max reduce_min reduce_or
     reduce_sum rem reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic

@@ -1,0 +1,67 @@
+"""How many cores and how much memory there are, and how much a function needs."""
+
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+from jax.extend import core
+
+# Past this, larger chunks only spill the processor's caches.
+_CPU_BUDGET = 256 * 2**20
+# About this many arrays of the largest size are alive at once in the solvers.
+_LIVE_ARRAYS = 16
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on, which a scheduler may have restricted."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def device_budget(device: Any) -> int:
+    """The bytes that one chunk may use on this device."""
+    limit = (device.memory_stats() or {}).get("bytes_limit")
+    if limit:
+        return limit // 2
+    return min(_CPU_BUDGET, _host_memory() // (2 * usable_cores()))
+
+
+def _host_memory() -> int:
+    limits = [2**62]
+    if hasattr(os, "sysconf"):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    container = Path("/sys/fs/cgroup/memory.max")
+    if os.access(container, os.R_OK) and (text := container.read_text().strip()).isdigit():
+        limits.append(int(text))
+    return min(limits)
+
+
+def bytes_needed(jaxpr: Any) -> int:
+    """A rough size of a traced function's working set, found without compiling it."""
+    ends = sum(map(_size, [*jaxpr.invars, *jaxpr.outvars]))
+    return ends + _LIVE_ARRAYS * _largest_array(jaxpr) + 1
+
+
+def _largest_array(jaxpr: Any) -> int:
+    sizes = [0]
+    for equation in jaxpr.eqns:
+        sizes += map(_size, equation.outvars)
+        sizes += map(_largest_array, core.jaxprs_in_params(equation.params))
+    return max(sizes)
+
+
+def _size(variable: Any) -> int:
+    aval = variable.aval
+    return math.prod(aval.shape) * aval.dtype.itemsize if hasattr(aval, "dtype") else 0
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    if isinstance(error, MemoryError):
+        return True
+    text = str(error).lower()
+    return isinstance(error, jax.errors.JaxRuntimeError) and (
+        "resource_exhausted" in text or "out of memory" in text
+    )

@@ -1,0 +1,210 @@
+"""The three estimators: each checks its input, then runs one compiled search."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxcp._checks import checked_candidates, is_traced, scalar_setting, static_int
+from jaxcp._masking import Observed, drop_masked
+from jaxcp._noise import observed_noise_scale
+from jaxcp._series import Series, prepare
+from jaxcp.mean._cost import LengthAdjusted, MeanCost
+from jaxcp.mean._fit import MeanFit, MultiscaleFit, fit_levels, in_user_units
+from jaxcp.segmentation import Segmentation, first_failure
+from jaxcp.solvers import best_partition, best_partitions
+
+
+def penalized(
+    y: Float[ArrayLike, " n *d"],
+    penalty: Float[ArrayLike, ""],
+    *,
+    min_size: int = 1,
+    weights: Float[ArrayLike, " n"] | None = None,
+    max_changes: int | None = None,
+) -> MeanFit:
+    """Minimise the residual sum of squares plus `penalty` times the number of changes.
+
+    Args:
+        y: One series, or `(n, d)` for d series that change together.
+        penalty: In the units of `y` squared. The BIC is `2 * sigma**2 * log(n)`.
+        min_size: The fewest observed samples in any segment, the first and last included.
+        weights: Multiply the squared residuals. A weight of 0 masks a missing sample.
+        max_changes: The length of `changes`. By default every possible answer fits.
+    """
+    series = prepare(y, weights, multivariate=True)
+    min_size, room = _sizes(series, min_size, max_changes)
+    penalty, bad_penalty = scalar_setting(penalty, "penalty")
+    fit = _penalized(
+        series.values,
+        series.weights,
+        series.to_working(penalty, 2),
+        (series.status, bad_penalty),
+        min_size,
+        room,
+    )
+    return in_user_units(fit, series)
+
+
+def multiscale(
+    y: Float[ArrayLike, " n"],
+    *,
+    sigma: Float[ArrayLike, ""] | None = None,
+    L: Float[ArrayLike, ""] = 1.125,
+    q: Float[ArrayLike, ""] = 8.0,
+    min_size: int = 1,
+    weights: Float[ArrayLike, " n"] | None = None,
+    max_changes: int | None = None,
+) -> MultiscaleFit:
+    """Minimise `RSS / sigma**2 + L * (q * changes + 2 * sum(log(n / segment length)))`.
+
+    This is (31) and (32) of Verzelen et al. (2023). Short segments cost more than long ones.
+
+    Args:
+        y: One series.
+        sigma: The noise's standard deviation; by default estimated from neighbours' differences.
+        L: Scales the whole penalty.
+        q: The part of the penalty that is the same for every change.
+        min_size: The fewest observed samples in any segment, the first and last included.
+        weights: Sample i has the variance `sigma**2 / weights[i]`; 0 masks it. Lengths and n
+            count the observed samples.
+        max_changes: The length of `changes`. By default every possible answer fits.
+    """
+    series = prepare(y, weights)
+    min_size, room = _sizes(series, min_size, max_changes)
+    (L, bad_L), (q, bad_q) = scalar_setting(L, "L"), scalar_setting(q, "q")
+    statuses = [series.status, bad_L, bad_q]
+    if sigma is not None:
+        sigma, bad_sigma = scalar_setting(sigma, "sigma", positive=True)
+        sigma = series.to_working(sigma)
+        statuses.append(bad_sigma)
+    L, q = series.to_working(L, 0), series.to_working(q, 0)
+    fit = _multiscale(series.values, series.weights, sigma, L, q, statuses, min_size, room)
+    return in_user_units(fit, series)
+
+
+def least_squares(
+    y: Float[ArrayLike, " n *d"],
+    num_changes: int,
+    *,
+    min_size: int = 1,
+    candidates: Int[ArrayLike, " m"] | None = None,
+    weights: Float[ArrayLike, " n"] | None = None,
+) -> MeanFit:
+    """The `num_changes` changes with the least residual sum of squares.
+
+    Args:
+        y: One series, or `(n, d)` for d series that change together.
+        num_changes: How many changes to place. It sets a shape, so it is static.
+        min_size: The fewest observed samples in any segment, the first and last included.
+        candidates: The only positions allowed, in any order. Repeats and padding with n are
+            ignored, so another result's `changes` can be passed as it is.
+        weights: Multiply the squared residuals. A weight of 0 masks a missing sample.
+    """
+    series = prepare(y, weights, multivariate=True)
+    num_changes = static_int(num_changes, "num_changes")
+    min_size = _checked_min_size(series, min_size, num_changes)
+    statuses = [series.status]
+    if candidates is not None:
+        candidates, bad_candidates = checked_candidates(candidates, series.n)
+        statuses.append(bad_candidates)
+        _require_enough(candidates, num_changes, series.n, min_size)
+    fit = _least_squares(series.values, series.weights, candidates, statuses, num_changes, min_size)
+    return in_user_units(fit, series)
+
+
+def _sizes(series: Series, min_size: int, max_changes: int | None) -> tuple[int, int]:
+    min_size = _checked_min_size(series, min_size, 0)
+    if max_changes is None:
+        return min_size, series.n // min_size - 1
+    return min_size, static_int(max_changes, "max_changes")
+
+
+def _checked_min_size(series: Series, min_size: int, num_changes: int) -> int:
+    min_size = static_int(min_size, "min_size", 1)
+    available, kind = series.n, "samples"
+    if series.weights is not None and not is_traced(series.weights):
+        available, kind = int(np.count_nonzero(series.weights)), "samples of non-zero weight"
+    needed = (num_changes + 1) * min_size
+    if needed > available:
+        asked = f"{num_changes} changes with " if num_changes else "segments of "
+        raise ValueError(
+            f"{asked}min_size={min_size} need {needed} samples, but y has {available} {kind}"
+        )
+    return min_size
+
+
+def _require_enough(candidates: Any, num_changes: int, n: int, min_size: int) -> None:
+    usable = len(candidates)
+    if not is_traced(candidates):
+        usable, last = 0, 0
+        for position in np.unique(candidates):
+            if last + min_size <= position <= n - min_size:
+                usable, last = usable + 1, position
+    if usable < num_changes:
+        raise ValueError(
+            f"{num_changes} changes were asked for, but with min_size={min_size} "
+            f"at most {usable} of the {len(candidates)} candidates can be used together"
+        )
+
+
+@eqx.filter_jit
+def _penalized(
+    values: Array, weights: Array | None, penalty: Array, statuses: Any, min_size: int, room: int
+) -> MeanFit:
+    found = _search(drop_masked(values, weights), penalty, None, min_size, room)
+    return fit_levels(values, weights, found, first_failure(*statuses))
+
+
+@eqx.filter_jit
+def _multiscale(
+    values: Array,
+    weights: Array | None,
+    sigma: Array | None,
+    L: Array,
+    q: Array,
+    statuses: Any,
+    min_size: int,
+    room: int,
+) -> MultiscaleFit:
+    observed = drop_masked(values, weights)
+    if sigma is None:
+        sigma = observed_noise_scale(observed)
+    # The criterion times sigma squared: a constant for each change, less a reward for length.
+    # No residual comes near the cap, which only keeps the sums finite.
+    unit = jnp.minimum(L * sigma**2, jnp.finfo(values.dtype).max ** 0.5)
+    penalty = unit * (q + 2 * jnp.log(jnp.maximum(observed.count, 1).astype(values.dtype)))
+    found = _search(observed, penalty, 2 * unit, min_size, room)
+    fit = fit_levels(values, weights, found, first_failure(*statuses))
+    return MultiscaleFit(
+        fit.changes, fit.num_changes, fit.status, fit.n, fit.levels, fit.rss, sigma
+    )
+
+
+def _search(
+    observed: Observed, penalty: Array, reward: Array | None, min_size: int, room: int
+) -> Segmentation:
+    cost = LengthAdjusted(
+        MeanCost(observed.values, observed.weights), observed.weights, reward, min_size
+    )
+    found = best_partition(cost, penalty, min_size=min_size, max_changes=room)
+    return dataclasses.replace(found, changes=observed.to_rows(found.changes))
+
+
+@eqx.filter_jit
+def _least_squares(
+    values: Array,
+    weights: Array | None,
+    candidates: Array | None,
+    statuses: Any,
+    num_changes: int,
+    min_size: int,
+) -> MeanFit:
+    cost = LengthAdjusted(MeanCost(values, weights), weights, None, min_size)
+    found = best_partitions(cost, num_changes, min_size=min_size, candidates=candidates)[
+        num_changes
+    ]
+    return fit_levels(values, weights, found, first_failure(*statuses))

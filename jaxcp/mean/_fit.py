@@ -1,0 +1,85 @@
+"""From change points to a fitted step function."""
+
+import dataclasses
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int32
+
+from jaxcp._checks import namespace
+from jaxcp._series import Series
+from jaxcp.segmentation import Segmentation, StepFit, first_failure, segment_ids
+
+
+class MeanFit(StepFit):
+    """Changes in mean.
+
+    Attributes:
+        rss: The weighted residual sum of squares about `fitted`.
+    """
+
+    rss: Float[Array, "*batch"]
+
+
+class MultiscaleFit(MeanFit):
+    """Changes in mean under the multiscale penalty.
+
+    Attributes:
+        sigma: The noise scale that was used, whether given or estimated.
+    """
+
+    sigma: Float[Array, "*batch"]
+
+
+Fit = TypeVar("Fit", bound=MeanFit)
+
+
+def segment_means(
+    values: Float[Array, " n *d"],
+    weights: Float[Array, " n"] | None,
+    changes: Int32[Array, " max_changes"],
+) -> tuple[Float[Array, " max_segments *d"], Float[Array, ""]]:
+    """Each segment's weighted mean, zero for padding, and the residual sum of squares."""
+    ids = segment_ids(changes, len(values))
+    weights = jnp.ones(len(values), values.dtype) if weights is None else weights
+    weights = weights.reshape((-1,) + (1,) * (values.ndim - 1))
+
+    def totals(terms: Array) -> Array:
+        return jax.ops.segment_sum(terms, ids, len(changes) + 1, indices_are_sorted=True)
+
+    sizes = totals(weights)
+    sizes = jnp.where(sizes > 0, sizes, 1)
+    # A second pass over the residuals removes what a long float32 sum rounded away.
+    rough = lax.stop_gradient(totals(weights * values) / sizes)
+    means = rough + totals(weights * (values - rough[ids])) / sizes
+    return means, jnp.sum(weights * (values - means[ids]) ** 2)
+
+
+def fit_levels(
+    values: Float[Array, " n *d"],
+    weights: Float[Array, " n"] | None,
+    found: Segmentation,
+    input_status: Int32[Array, ""],
+) -> MeanFit:
+    """The fit for these changes in working units; bad input keeps none of them."""
+    n, bad = len(values), input_status != 0
+    changes = jnp.where(bad, n, found.changes)
+    count = jnp.where(bad, 0, found.num_changes)
+    status = first_failure(input_status, found.status)
+    return MeanFit(changes, count, status, n, *segment_means(values, weights, changes))
+
+
+def in_user_units(fit: Fit, series: Series) -> Fit:
+    xp = namespace(fit.num_changes)
+    real = np.arange(len(fit.levels), dtype=np.int32) <= xp.asarray(fit.num_changes)
+    real = real.reshape((-1,) + (1,) * (fit.levels.ndim - 1))
+    restored = {
+        "levels": series.levels_to_user(fit.levels, real),
+        "rss": series.to_user(fit.rss, 2),
+    }
+    if isinstance(fit, MultiscaleFit):
+        restored["sigma"] = series.to_user(fit.sigma)
+    return dataclasses.replace(fit, **restored).with_index(series.index)
