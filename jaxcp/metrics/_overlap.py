@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxcp._checks import static_int
 from jaxcp.metrics._sets import (
+    ENDLESS,
     Changes,
     ChangeSet,
     as_set,
@@ -29,21 +30,21 @@ def precision(
     From left to right, each true change takes the nearest unused estimate at most `margin`
     samples away, the earlier one in a tie.
     """
-    return _precision(*read_pair(estimate, truth, n), margin=static_int(margin, "margin"))
+    return _precision(*read_pair(estimate, truth, n), margin=_checked(margin))
 
 
 def recall(
     estimate: Changes, truth: Changes, *, margin: int = 5, n: int | None = None
 ) -> Float[Array, "*batch"]:
     """The share of true changes that are matched as in `precision`; 1 if there is none."""
-    return _recall(*read_pair(estimate, truth, n), margin=static_int(margin, "margin"))
+    return _recall(*read_pair(estimate, truth, n), margin=_checked(margin))
 
 
 def f1(
     estimate: Changes, truth: Changes, *, margin: int = 5, n: int | None = None
 ) -> Float[Array, "*batch"]:
     """The harmonic mean of `precision` and `recall`; 1 if both sets are empty, 0 if one is."""
-    return _f1(*read_pair(estimate, truth, n), margin=static_int(margin, "margin"))
+    return _f1(*read_pair(estimate, truth, n), margin=_checked(margin))
 
 
 def covering(estimate: Changes, truth: Changes, *, n: int | None = None) -> Float[Array, "*batch"]:
@@ -71,7 +72,11 @@ def annotated_f1(
     averaged over them.
     """
     sets = _read_annotations(estimate, annotations, n)
-    return _annotated_f1(*sets, margin=static_int(margin, "margin"))
+    return _annotated_f1(*sets, margin=_checked(margin))
+
+
+def _checked(margin: int) -> int:
+    return min(static_int(margin, "margin"), ENDLESS)
 
 
 def _read_annotations(
