@@ -1,0 +1,65 @@
+"""The `jaxcp` command.
+
+Commands import JAX and pandas inside their bodies, so that `--help` answers at once.
+"""
+
+import io
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+import jaxcp
+from jaxcp.cli._detect import detect
+from jaxcp.cli._study import init, report, run
+from jaxcp.cli._terminal import printable
+from jaxcp.cli._tune import tune
+
+__all__ = ["main"]
+
+app = typer.Typer(
+    help="Find change points in a file, or run simulation studies of the methods.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _command in (detect, init, run, report, tune):
+    app.command(no_args_is_help=True)(_command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"jaxcp {jaxcp.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    pass
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command line and exit. A user's mistake ends in one message and exit code 1."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A column name must not crash a terminal whose code page lacks one of its letters.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        app(arguments, prog_name="jaxcp")
+    except (ValueError, OSError, ImportError, MemoryError) as error:
+        print(f"error: {printable(_explain(error), keep_lines=True)}", file=sys.stderr)
+        sys.exit(1)
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    if isinstance(error, MemoryError):
+        return "there is not enough memory for this input"
+    return str(error)

@@ -1,0 +1,162 @@
+"""Reports as text, as JSON and as a figure."""
+
+import json
+import math
+import sys
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcp.cli._report import Report
+from jaxcp.cli._terminal import aligned, printable
+
+_FIGURE_TYPES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+_MAX_PANELS = 12
+_MAX_LISTED = 8
+
+
+def as_json(reports: Sequence[Report], *, model: str, several: bool, notes: list[str]) -> str:
+    """One object. For several series `changes` is a list of lists, and `series` has the rest."""
+    records = [_record(report) for report in reports]
+    if several:
+        changes = [record["changes"] for record in records]
+        whole = {"changes": changes, "series": records, "notes": notes}
+    else:
+        whole = records[0] | {"notes": notes + records[0]["notes"]}
+    return json.dumps({"model": model} | whole, allow_nan=False)
+
+
+def as_text(reports: Sequence[Report], *, model: str, several: bool, notes: list[str]) -> str:
+    """A block for each series, then what the reader had to say about the file."""
+    blocks = ["\n".join(_lines(report)) for report in reports]
+    if several:
+        changed = sum(len(report.changes) > 0 for report in reports)
+        blocks.append(f"{changed} of {len(reports)} series changed ({model} model).")
+    if notes:
+        blocks.append("\n".join(f"note: {printable(note)}" for note in notes))
+    return "\n\n".join(blocks)
+
+
+def check_figure_path(path: Path) -> None:
+    """Raise now, and not after a long fit, if the figure cannot be saved there."""
+    if path.suffix.lower() not in _FIGURE_TYPES:
+        raise ValueError(f"--plot {path}: the name must end in one of {', '.join(_FIGURE_TYPES)}")
+    if not path.parent.is_dir():
+        raise ValueError(f"--plot {path}: there is no folder {path.parent}")
+
+
+def save_figure(reports: Sequence[Report], path: Path) -> None:
+    """One panel for each series. Of many series, those with the most changes are drawn."""
+    from matplotlib.figure import Figure
+
+    by_changes = sorted(range(len(reports)), key=lambda i: -len(reports[i].changes))
+    shown = [reports[i] for i in sorted(by_changes[:_MAX_PANELS])]
+    width, height = shown[0].figure_size
+    figure = Figure(figsize=(width, height * len(shown)), layout="constrained")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        if len(reports) == 1:
+            shown[0].draw(figure)
+        else:
+            for report, panel in zip(shown, figure.subfigures(len(shown)), strict=True):
+                report.draw(panel)
+                panel.suptitle(printable(report.title), parse_math=False)
+        figure.savefig(path, dpi=120)
+    if len(shown) < len(reports):
+        print(f"note: {path} shows the {len(shown)} series with the most changes", file=sys.stderr)
+
+
+def _record(report: Report) -> dict[str, Any]:
+    changes = [int(change) for change in report.changes]
+    starts, ends = [0, *changes], [*changes, report.n]
+    record: dict[str, Any] = {"name": report.name}
+    if report.group:
+        record["group"] = dict(report.group)
+    record |= {"n": report.n, "changes": changes, "labels": None}
+    per_change: dict[str, Any] = {"index": changes}
+    per_segment: dict[str, Any] = {"start": starts, "end": ends}
+    if report.index is not None:
+        label = _Labels(report.index)
+        record["labels"] = per_change["label"] = label(changes)
+        per_segment |= {"first": label(starts), "last": label([end - 1 for end in ends])}
+    per_change |= _plain(report.per_change)
+    if report.index is not None and "interval" in per_change:
+        per_change["interval_labels"] = [label(pair) for pair in per_change["interval"]]
+    return record | {
+        "change_points": _rows(per_change),
+        "segments": _rows(per_segment | _plain(report.per_segment)),
+        **_plain(report.details),
+        **_plain(report.json_only),
+        "missing": _plain(report.missing),
+        "notes": list(report.notes),
+    }
+
+
+class _Labels:
+    """Time labels for JSON: numbers stay numbers, and dates are ISO 8601, as short as all allow."""
+
+    def __init__(self, index: Any) -> None:
+        self.index = index if isinstance(index, pd.Index) else pd.Index(np.asarray(index))
+        self.whole_days = isinstance(self.index, pd.DatetimeIndex) and self.index.is_normalized
+
+    def __call__(self, positions: Sequence[int]) -> list[Any]:
+        labels = [self.index[min(position, len(self.index) - 1)] for position in positions]
+        return [label.date().isoformat() if self.whole_days else _plain(label) for label in labels]
+
+
+def _plain(value: Any) -> Any:
+    """The value in JSON's types, with null for what is not finite."""
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    if value is None or isinstance(value, int | str):
+        return value
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, np.datetime64 | pd.Timestamp):
+        return pd.Timestamp(value).isoformat()
+    if isinstance(value, list | tuple | pd.Index):
+        return [_plain(item) for item in value]
+    if hasattr(value, "__array__"):
+        array = np.asarray(value)
+        return _plain(list(array) if array.dtype.kind == "M" else array.tolist())
+    return str(value)
+
+
+def _rows(columns: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _lines(report: Report) -> list[str]:
+    record = _record(report)
+    count = len(report.changes)
+    found = {0: "no change", 1: "1 change"}.get(count, f"{count} changes")
+    lines = [f"{printable(report.title)}: {found} in {report.n} sample{'s' * (report.n != 1)}"]
+    for rows in (record["change_points"], record["segments"]):
+        if rows:
+            columns = {key: [_shown(row[key], key) for row in rows] for key in rows[0]}
+            lines += ["", *aligned({key.replace("_", " "): columns[key] for key in columns})]
+    remarks = [f"{key.replace('_', ' ')}: {_shown(record[key], key)}" for key in report.details]
+    if missing := record["missing"]:
+        listed = ", ".join(map(str, missing[:_MAX_LISTED])) + ", ..." * (len(missing) > _MAX_LISTED)
+        remarks.append(f"missing: {len(missing)} of {report.n} samples masked, at index {listed}")
+    remarks += [f"note: {note}" for note in report.notes]
+    return lines + [""] * bool(remarks) + [printable(remark) for remark in remarks]
+
+
+def _shown(value: Any, key: str) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{k.replace('_', ' ')} {_shown(v, k)}" for k, v in value.items())
+    if isinstance(value, list):
+        return "[" + ", ".join(_shown(item, key) for item in value) + "]"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        # Labels and large levels keep their digits: 1e9 and 1e9 + 5 must not print alike.
+        if key in {"label", "first", "last", "interval_labels"}:
+            return f"{value:.12g}"
+        return f"{value:.1f}" if 1e5 <= abs(value) < 1e15 else f"{value:.6g}"
+    return "-" if value is None else str(value)

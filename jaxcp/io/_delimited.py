@@ -1,0 +1,192 @@
+"""Text files: their encoding, their delimiter and their cells."""
+
+import codecs
+import collections
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from jaxcp.io import _grid
+from jaxcp.io._column import Reading
+from jaxcp.io._limits import check_size
+from jaxcp.io._spelling import is_date, is_value
+
+_HEAD_LINES = 300
+_SNIFF_CHARACTERS = 100_000
+_ONE_COLUMN = "\x00"
+# The marks of UTF-32 come first, because one of them begins with a mark of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def read(content: bytes, reading: Reading) -> _grid.Grid:
+    """Split a text file into cells, and record its delimiter in `reading`."""
+    content = _as_utf8(content, reading)
+    if b"\r" in content:
+        content = re.sub(rb"\r+\n|\r", b"\n", content)
+    if b"\x00" in content:
+        raise ValueError(
+            "the file is not text, xlsx, Parquet or .npy; if it is text, give its --encoding"
+        )
+    if re.match(rb'\s*(\{\s*"|\[\s*[-\d\[{"][^\n]*(,|\]\])|\[\s*\n|<[?!a-zA-Z]{4})', content):
+        raise ValueError("the file looks like JSON, XML or HTML; save the table as CSV")
+    check_size(rows=content.count(b"\n") - 1)
+    *skipped, content = content.split(b"\n", reading.skip_rows)
+    if len(skipped) < reading.skip_rows:
+        raise ValueError(f"--skip-rows {reading.skip_rows} leaves no rows")
+    first_line = reading.skip_rows + 1
+    if declared := re.match(rb'"?sep=([ -~\t])"?[,;\t]*\n', content, re.IGNORECASE):
+        content, first_line = content[declared.end() :], first_line + 1
+        reading.delimiter = reading.delimiter or declared[1].decode()
+    if reading.delimiter is None:
+        reading.delimiter = _find_delimiter(content, reading)
+    if reading.delimiter == " ":
+        content = re.sub(rb"(?m)^ | $", b"", re.sub(rb"[ \t]{2,}|\t", b" ", content))
+    return _split(content, reading.delimiter, first_line)
+
+
+def _as_utf8(content: bytes, reading: Reading) -> bytes:
+    encoding = reading.encoding or _marked_encoding(content)
+    try:
+        if encoding or not content.isascii():
+            content = content.decode(encoding or "utf-8").encode()
+    except LookupError:
+        raise ValueError(f"--encoding {encoding} is not a known text encoding") from None
+    except UnicodeError as error:
+        if encoding:
+            raise ValueError(f"the file is not {encoding} ({error}); check --encoding") from None
+        # Digits are the same in every code page, so a wrong guess can garble only names.
+        reading.note("the file is not UTF-8 and was read as cp1252; --encoding names another")
+        content = _as_western(content.removeprefix(codecs.BOM_UTF8)).encode()
+    return re.sub(b"^(%b)+" % codecs.BOM_UTF8, b"", content, count=1)
+
+
+def _as_western(content: bytes) -> str:
+    try:
+        return content.decode("cp1252")
+    except UnicodeError:
+        return content.decode("latin-1")
+
+
+def _marked_encoding(content: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if content.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows as a zero in every other byte of digits and delimiters.
+    even, odd = content[:2000:2], content[1:2000:2]
+    for zeros, others, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if zeros.count(0) > len(zeros) / 2 and others.count(0) < len(others) / 20:
+            return encoding
+    return None
+
+
+def _find_delimiter(content: bytes, reading: Reading) -> str:
+    """The delimiter that leaves the most digits inside cells that are numbers or dates."""
+    head = content[:_SNIFF_CHARACTERS].decode(errors="ignore").split("\n")[:_HEAD_LINES]
+    lines = [line for line in head if line.strip() and not line.startswith("#")]
+    candidates = [d for d in ("\t", ";", "|", ",", " ") if any(d in line for line in lines)]
+    rows = {delimiter: _trial(lines, delimiter) for delimiter in (*candidates, "")}
+    scores = {
+        delimiter: sum(sum(map(str.isdigit, c)) for row in cells for c in row if is_value(c))
+        for delimiter, cells in rows.items()
+    }
+    for delimiter in candidates:
+        widths = [len(row) for row in rows[delimiter]]
+        if scores[delimiter] < 0.9 * max(scores.values()) or np.median(widths) < 2:
+            continue
+        if delimiter in ", " and _is_one_column(lines, rows[delimiter], reading):
+            return ""
+        return delimiter
+    return ""
+
+
+def _trial(lines: list[str], delimiter: str) -> list[list[str]]:
+    if delimiter == " ":
+        lines = [" ".join(re.split("[ \t]+", line.strip(" \t"))) for line in lines]
+    # One reader for each line, so that a stray quote spoils only its own.
+    readers = (csv.reader([line], **_dialect(delimiter)) for line in lines)
+    return [[cell.strip() for cell in next(reader)] for reader in readers]
+
+
+def _is_one_column(lines: list[str], rows: list[list[str]], reading: Reading) -> bool:
+    """Whether the commas or spaces are inside the values, as in 1,5 or 1 120 or 5 May 2020."""
+    data = [i for i, row in enumerate(rows) if all(map(is_value, row)) or is_date(lines[i].strip())]
+    if not data or not all(is_value(lines[i].strip()) for i in data):
+        return False
+    if reading.decimal == "," or all(is_date(lines[i].strip()) for i in data):
+        return True
+    header_and_data = [rows[i] for i in (max(data[0] - 1, 0), *data)]
+    return len(set(map(len, header_and_data))) > 1
+
+
+def _dialect(delimiter: str) -> dict:
+    return {"delimiter": delimiter or _ONE_COLUMN, "skipinitialspace": delimiter != " "}
+
+
+def _split(content: bytes, delimiter: str, first_line: int) -> _grid.Grid:
+    """Titles and headers are at the top, so the rest can usually go through Arrow's reader."""
+    stream = io.BytesIO(content)
+    records = _records(stream, delimiter, first_line)
+    head = list(itertools.islice(records, _HEAD_LINES))
+    if len(head) == _HEAD_LINES:
+        width = collections.Counter(len(cells) for _, cells in head).most_common(1)[0][0]
+        next_line = first_line + content.count(b"\n", 0, stream.tell())
+        rest = _split_regular(content[stream.tell() :], delimiter, width, next_line)
+        if rest is not None:
+            return _grid.stacked([_grid.from_rows(head), rest])
+    return _grid.from_rows(itertools.chain(head, records))
+
+
+def _records(
+    lines: Iterable[bytes], delimiter: str, first_line: int
+) -> Iterator[tuple[int, list[str]]]:
+    ended = False
+
+    def decoded() -> Iterator[str]:
+        nonlocal ended
+        yield from map(bytes.decode, lines)
+        ended = True
+
+    reader = csv.reader(decoded(), **_dialect(delimiter))
+    line = first_line
+    try:
+        for cells in reader:
+            if ended:
+                raise ValueError(f"line {line} opens a quote that is never closed")
+            yield line, cells
+            line = first_line + reader.line_num
+    except csv.Error as error:
+        raise ValueError(
+            f"line {line} cannot be split into cells ({error}); "
+            "look for a quote that is never closed, or give --delimiter"
+        ) from None
+
+
+def _split_regular(content: bytes, delimiter: str, width: int, line: int) -> _grid.Grid | None:
+    """The cells, or None unless each line is one row of this width."""
+    names = [str(number) for number in range(width)]
+    if b' "' in content or content.count(b'"') % 2:
+        return None
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(content),
+            pyarrow.csv.ReadOptions(column_names=names, block_size=1 << 24),
+            pyarrow.csv.ParseOptions(delimiter=delimiter or "\x01", ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        )
+    except pa.ArrowInvalid:
+        return None
+    if len(table) != content.count(b"\n") + (not content.endswith(b"\n")):
+        return None
+    columns = [_grid.trimmed(column.combine_chunks()) for column in table.columns]
+    return _grid.Grid(columns, np.arange(line, line + len(table)))

@@ -1,0 +1,94 @@
+"""Rows into groups, and each group into time order."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxcp.io import _numbers
+from jaxcp.io._column import Column, quoted
+
+
+def groups(columns: Sequence[Column], n: int) -> list[tuple[Mapping[str, str], np.ndarray]]:
+    """Each combination of values with its rows. NA names a group here: it may be Namibia."""
+    codes = np.zeros(n, np.int64)
+    for column in columns:
+        own = _codes(column)
+        codes = pd.factorize(codes * (own.max() + 1) + own)[0]
+        if any(str(cell) == "" for cell in column.text.unique()):
+            column.reading.note(f"rows with a blank {quoted(column.name)} form their own series")
+    members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    return [({c.name: str(c.text[rows[0]]) for c in columns}, rows) for rows in members]
+
+
+def by_time(
+    groups: Sequence[np.ndarray],
+    labels: pd.Index,
+    column: Column,
+    others: Sequence[Column],
+    *,
+    is_time: bool,
+) -> list[np.ndarray]:
+    """Each group's rows, oldest first. Row numbers, unlike times, only ever reverse the rows."""
+    name, note = quoted(column.name), column.reading.note
+    if isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex):
+        times = labels.asi8
+    elif labels.dtype.kind in "if":
+        times = labels.to_numpy()
+    else:
+        if is_time:
+            note(f"column {name} holds text, not dates, so the rows were taken in file order")
+        return list(groups)
+    known = ~labels.isna()
+
+    ordered, checked = [], False
+    for rows in groups:
+        own = times[rows[known[rows]]]
+        rises, falls = (own[1:] > own[:-1]).any(), (own[1:] < own[:-1]).any()
+        repeats = len(own) - len(np.unique(own))
+        if len(own) < len(rows) and ((rises and falls) or not known[rows[-1]]):
+            row = rows[~known[rows]][-1]
+            raise ValueError(
+                f"{column.place(row)} has no time in column {name}; "
+                "fill it in, delete the row, or take the rows as they stand with --file-order"
+            )
+        if 4 * repeats >= len(rows) and not checked:
+            _refuse_long_table(own, rows[known[rows]], column, others, is_time)
+            checked = True
+        if falls and not rises:
+            note(f"the rows run backwards in {name} and were reversed; index 0 is the last row")
+            rows = rows[::-1]
+        elif falls and is_time and not repeats:
+            note(f"the rows were sorted by {name}, and indices count them in that order")
+            rows = rows[np.argsort(own)]
+        elif falls:
+            note(f"column {name} is not in order; the rows were taken as they stand")
+        elif repeats:
+            note(f"some values of {name} repeat; each row counts as one sample")
+        ordered.append(rows)
+    return ordered
+
+
+def _refuse_long_table(
+    times: np.ndarray, rows: np.ndarray, column: Column, others: Sequence[Column], is_time: bool
+) -> None:
+    """Times that repeat once for each value of another column are several series, not one."""
+    time_codes = pd.factorize(times)[0]
+    most_repeats = np.bincount(time_codes).max()
+    for other in others:
+        codes = pd.factorize(_codes(other)[rows])[0]
+        count = codes.max() + 1
+        plausible = count == most_repeats if _numbers.is_numeric(other) else count <= len(rows) / 2
+        if plausible and len(np.unique(time_codes * count + codes)) == len(rows):
+            advice = (
+                f"values of {quoted(column.name)} repeat for each {quoted(other.name)}: "
+                f"--by {quoted(other.name)} analyses each series by itself"
+            )
+            if is_time:
+                raise ValueError(f"{advice}, and --file-order takes all rows as one")
+            column.reading.note(advice)
+            return
+
+
+def _codes(column: Column) -> np.ndarray:
+    return column.text.dictionary_encode().indices.to_numpy().astype(np.int64)
