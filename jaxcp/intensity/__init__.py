@@ -1,0 +1,22 @@
+"""Piecewise constant rates of counts and of event times."""
+
+from jaxcp.intensity._bins import Bins, bin_events
+from jaxcp.intensity._cost import PoissonCost
+from jaxcp.intensity._result import IntensityFit, PoissonFit, RateFit
+from jaxcp.intensity._thinning import thin
+from jaxcp.intensity._total_variation import CrossValidation, cross_validate, fit
+from jaxcp.intensity._weights import gap_weights
+
+__all__ = [
+    "Bins",
+    "CrossValidation",
+    "IntensityFit",
+    "PoissonCost",
+    "PoissonFit",
+    "RateFit",
+    "bin_events",
+    "cross_validate",
+    "fit",
+    "gap_weights",
+    "thin",
+]

@@ -1,0 +1,72 @@
+"""Piecewise constant rates."""
+
+import dataclasses
+from typing import Any, TypeVar
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcp.intensity._counts import Counts
+from jaxcp.segmentation import StepFit, TimeLabels
+
+
+class RateFit(StepFit):
+    """Changes in a rate. Its `levels` are events per unit of exposure."""
+
+    _edges: TimeLabels | None = eqx.field(static=True, default=None, kw_only=True)
+
+    @property
+    def rate(self) -> Float[Array, "*batch n"]:
+        """The rate in each bin: events per bin, per unit of exposure or, for `Bins`, of time."""
+        return self.fitted
+
+    @property
+    def edges(self) -> Any:
+        """The bin edges if the input was `Bins`, and otherwise None."""
+        return None if self._edges is None else self._edges.index
+
+    @property
+    def change_times(self) -> Any:
+        """Where each new rate starts: a bin edge, a label of the input, or else a position."""
+        if np.ndim(self.status) > 0:
+            return [self[i].change_times for i in range(len(self.status))]
+        labels = self.index if self.edges is None else self.edges
+        changes = np.array(self.tolist(), int)
+        return changes if labels is None else labels[changes]
+
+    def _segment_columns(self, num_segments: int) -> dict[str, np.ndarray]:
+        rates = {"rate": np.asarray(self.levels)[:num_segments]}
+        if self.edges is None:
+            return rates
+        edges = self.edges[np.array([0, *np.asarray(self.changes)[: num_segments - 1], self.n])]
+        return {"start_time": edges[:-1], "end_time": edges[1:]} | rates
+
+
+class IntensityFit(RateFit):
+    """The total-variation estimate of an intensity.
+
+    Attributes:
+        scale: The constant in front of the weights, whether given or cross-validated.
+    """
+
+    scale: Float[Array, "*batch"]
+
+
+class PoissonFit(RateFit):
+    """Changes chosen by penalised Poisson likelihood.
+
+    Attributes:
+        deviance: The Poisson deviance of the fit, not divided by the dispersion.
+        dispersion: The ratio of variance to mean that was used, whether given or estimated.
+    """
+
+    deviance: Float[Array, "*batch"]
+    dispersion: Float[Array, "*batch"]
+
+
+Fit = TypeVar("Fit", bound=RateFit)
+
+
+def with_labels(fit: Fit, counts: Counts) -> Fit:
+    return dataclasses.replace(fit, _edges=counts.edges).with_index(counts.index)

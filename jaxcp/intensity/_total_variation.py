@@ -1,0 +1,188 @@
+"""Intensities by weighted total variation, tuned by cross-validation."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int32, PRNGKeyArray
+
+from jaxcp._checks import as_floats, require_nonnegative, scalar_setting, static_int
+from jaxcp.intensity._counts import prepare_counts
+from jaxcp.intensity._result import IntensityFit, with_labels
+from jaxcp.intensity._thinning import deal
+from jaxcp.intensity._weights import theorem_weights
+from jaxcp.segmentation import Status, first_failure
+from jaxcp.solvers._tv_prox import prox
+
+_NUM_FOLDS = 10
+_NUM_SCALES = 32
+# The grid ends where the largest weight is this share of a bin's standard deviation.
+_LIGHTEST_WEIGHT = 0.1
+# Past this many values in all folds and scales together, the scales are taken in turn.
+_WIDEST_BATCH = 2**23
+
+
+class CrossValidation(eqx.Module):
+    """The held-out error at each scale.
+
+    Attributes:
+        scale: The one of least error, and the largest if several tie.
+        scales: The grid.
+        errors: The sum over folds and bins of `(count - predicted)**2 / exposure`.
+        status: A `Status` code.
+    """
+
+    scale: Float[Array, "*batch"]
+    scales: Float[Array, "*batch grid"]
+    errors: Float[Array, "*batch grid"]
+    status: Int32[Array, "*batch"]
+
+
+def fit(
+    counts: Any,
+    *,
+    scale: Float[ArrayLike, ""] | None = None,
+    weighted: bool = True,
+    exposure: Float[ArrayLike, "*n"] | None = None,
+    max_changes: int | None = None,
+    key: PRNGKeyArray | None = None,
+) -> IntensityFit:
+    """The total-variation estimate of a Poisson intensity, (21) of Alaya et al. (2015).
+
+    The rate minimises `sum((counts - exposure * rate)**2 / exposure) / 2 + scale * sum(w * jumps)`.
+    Cross-validation aims at a good rate and keeps too many changes; `refit` selects among them.
+
+    Args:
+        counts: Events per bin, or the `Bins` from `bin_events`.
+        scale: The constant in front of the weights; by default from `cross_validate`.
+        weighted: Whether `w` is `gap_weights(counts)` or 1.
+        exposure: Each bin's length, population or number of replicates. 0 masks a missing bin.
+        max_changes: The length of `changes`. By default every possible answer fits.
+        key: Draws the folds. The default is fixed.
+    """
+    data = prepare_counts(counts, exposure)
+    room = data.n - 1 if max_changes is None else static_int(max_changes, "max_changes")
+    statuses = data.statuses
+    if scale is not None:
+        scale, bad_scale = scalar_setting(scale, "scale")
+        scale, statuses = scale.astype(data.values.dtype), (*statuses, bad_scale)
+        scale = jnp.asarray(scale)
+    result = _fit(data.values, data.exposure, scale, key, statuses, bool(weighted), room)
+    return with_labels(result, data)
+
+
+def cross_validate(
+    counts: Any,
+    *,
+    scales: Float[ArrayLike, " grid"] | None = None,
+    weighted: bool = True,
+    exposure: Float[ArrayLike, "*n"] | None = None,
+    num_folds: int = _NUM_FOLDS,
+    key: PRNGKeyArray | None = None,
+) -> CrossValidation:
+    """Choose the `scale` of `fit` by dealing the events into folds and predicting each in turn.
+
+    Args:
+        counts: Events per bin, or `Bins`.
+        scales: The grid. By default 32 values, evenly spaced in the logarithm, from one that
+            leaves no change down to one that hardly smooths.
+        weighted: As in `fit`.
+        exposure: As in `fit`.
+        num_folds: How many folds.
+        key: Draws the folds. The default is fixed.
+    """
+    data = prepare_counts(counts, exposure)
+    num_folds, statuses = static_int(num_folds, "num_folds", 2), data.statuses
+    if scales is not None:
+        scales = as_floats(scales, "scales")
+        if scales.ndim != 1 or scales.size == 0:
+            raise ValueError(f"scales must be a list of numbers, not of shape {scales.shape}")
+        statuses = (*statuses, require_nonnegative(scales, "scales"))
+        scales = scales.astype(data.values.dtype)
+    return _cross_validate(
+        data.values, data.exposure, scales, key, statuses, bool(weighted), num_folds
+    )
+
+
+@eqx.filter_jit
+def _fit(
+    counts: Array,
+    exposure: Array | None,
+    scale: Array | None,
+    key: PRNGKeyArray | None,
+    statuses: Any,
+    weighted: bool,
+    room: int,
+) -> IntensityFit:
+    if scale is None:
+        scale = _cross_validate(counts, exposure, None, key, statuses, weighted, _NUM_FOLDS).scale
+    n, status = len(counts), first_failure(*statuses)
+    rate = _smooth(counts, exposure, scale * _unit_weights(counts, weighted))
+    rate = jnp.where(status == 0, rate, jnp.nan)
+    is_change = jnp.pad(rate[1:] != rate[:-1], (1, 0)) & (status == 0)
+    changes = jnp.nonzero(is_change, size=room, fill_value=n)[0].astype(jnp.int32)
+    count = jnp.sum(is_change, dtype=jnp.int32)
+    levels = rate.at[jnp.pad(changes, (1, 0))].get(mode="fill", fill_value=0)
+    status = first_failure(status, jnp.where(count > room, Status.TOO_MANY_CHANGES.value, 0))
+    return IntensityFit(changes, jnp.minimum(count, room), status, n, levels, scale)
+
+
+@eqx.filter_jit
+def _cross_validate(
+    counts: Array,
+    exposure: Array | None,
+    scales: Array | None,
+    key: PRNGKeyArray | None,
+    statuses: Any,
+    weighted: bool,
+    num_folds: int,
+) -> CrossValidation:
+    counts, exposure = lax.stop_gradient((counts, exposure))
+    if scales is None:
+        scales = _default_scales(counts, exposure, weighted)
+    held_out = deal(jax.random.key(0) if key is None else key, counts, num_folds)
+    kept = counts - held_out
+    weights = jax.vmap(lambda kept: _unit_weights(kept, weighted))(kept)
+
+    def fold_error(scale: Array, kept: Array, weights: Array, held_out: Array) -> Array:
+        # The fit to the other folds estimates `num_folds - 1` times one fold's rate.
+        rate = _smooth(kept, exposure, scale * weights) / (num_folds - 1)
+        squares = (_rates(held_out, exposure) - rate) ** 2
+        return jnp.sum(squares if exposure is None else exposure * squares)
+
+    def error(scale: Array) -> Array:
+        return jnp.sum(jax.vmap(fold_error, (None, 0, 0, 0))(scale, kept, weights, held_out))
+
+    if held_out.size * len(scales) <= _WIDEST_BATCH:
+        errors = jax.vmap(error)(scales)
+    else:
+        errors = lax.map(error, scales)
+    best = jnp.max(jnp.where(errors == jnp.min(errors), scales, 0))
+    return CrossValidation(best, scales, errors, first_failure(*statuses))
+
+
+def _default_scales(counts: Array, exposure: Array | None, weighted: bool) -> Array:
+    weights = _unit_weights(counts, weighted)
+    exposure = jnp.ones_like(counts) if exposure is None else exposure
+    total = jnp.maximum(jnp.sum(counts), 1)
+    excess = jnp.cumsum(counts - total * (exposure / jnp.sum(exposure)))[:-1]
+    lightest = _LIGHTEST_WEIGHT * jnp.sqrt(total / len(counts)) / jnp.max(weights, initial=1)
+    # The fit is flat once the weights exceed the running excess. Doubling covers the folds too.
+    heaviest = 2 * jnp.max(jnp.abs(excess) / weights, initial=0) + 2 * lightest
+    return heaviest * (lightest / heaviest) ** jnp.linspace(0, 1, _NUM_SCALES, dtype=counts.dtype)
+
+
+def _unit_weights(counts: Array, weighted: bool) -> Array:
+    return theorem_weights(counts) if weighted else jnp.ones((), counts.dtype)
+
+
+def _rates(counts: Array, exposure: Array | None) -> Array:
+    return counts if exposure is None else counts / jnp.where(exposure > 0, exposure, 1)
+
+
+def _smooth(counts: Array, exposure: Array | None, weight: Array) -> Array:
+    rate = prox(_rates(counts, exposure), weight, exposure)
+    # The exact solution is never negative, but a rounded one can be.
+    return jnp.where(rate < 0, 0, rate)

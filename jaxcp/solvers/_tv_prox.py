@@ -1,0 +1,71 @@
+"""The weighted total-variation prox and its exact derivative."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Bool, Float, Int32
+
+from jaxcp.solvers._paths import by_platform
+from jaxcp.solvers._tv_split import split_at_means
+from jaxcp.solvers._tv_string import taut_string
+
+
+def prox(
+    y: Float[Array, " n"],
+    weight: Float[Array, "*gaps"],
+    widths: Float[Array, " n"] | None = None,
+) -> Float[Array, " n"]:
+    """Minimise `sum(widths * (y - x)**2) / 2 + sum(weight * abs(diff(x)))`.
+
+    The input is finite and of one dtype, and `weight` and `widths` are not negative. A sample of
+    zero width is tied to the one before it or, if there is none of positive width, after it.
+    """
+    if len(y) == 1:
+        return y
+    if widths is not None:
+        observed = widths > 0
+        after_first = jnp.arange(len(y) - 1) >= jnp.argmax(observed)
+        weight = jnp.where(observed[1:] & after_first, weight, jnp.inf)
+    return _solve(y, weight, widths)
+
+
+@jax.custom_jvp
+def _solve(y: Array, weight: Array, widths: Array | None) -> Array:
+    return by_platform(y, weight, widths, cpu=taut_string, gpu=split_at_means)
+
+
+def _solve_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """On each segment `sum(widths * (x - y) + pull) = 0`, and the segments are locally fixed."""
+    (y, weight, widths), (y_dot, weight_dot, widths_dot) = primals, tangents
+    x = _solve(y, weight, widths)
+    masses = jnp.ones_like(y) if widths is None else widths
+    push = jnp.zeros_like(y) if isinstance(y_dot, SymbolicZero) else masses * y_dot
+    if not isinstance(weight_dot, SymbolicZero):
+        push -= penalty_gradient(x, weight_dot)
+    if widths is not None and not isinstance(widths_dot, SymbolicZero):
+        push += widths_dot * (y - x)
+    ids = flat_runs(x, weight)
+    return x, (run_totals(push, ids) / run_totals(masses, ids))
+
+
+_solve.defjvp(_solve_jvp, symbolic_zeros=True)
+
+
+def flat_runs(x: Float[Array, " n"], weight: Float[Array, "*gaps"]) -> Int32[Array, " n"]:
+    """Numbers the runs of samples that the penalty holds together. A zero weight holds nothing."""
+    is_cut: Bool[Array, " gaps"] = (x[1:] != x[:-1]) | (weight == 0)
+    return jnp.cumsum(jnp.pad(is_cut, (1, 0)), dtype=jnp.int32)
+
+
+def run_totals(values: Float[Array, " n"], ids: Int32[Array, " n"]) -> Float[Array, " n"]:
+    """At each sample, the sum of `values` over its run."""
+    options: dict[str, Any] = {"indices_are_sorted": True, "mode": "promise_in_bounds"}
+    return jnp.zeros_like(values).at[ids].add(values, **options).at[ids].get(**options)
+
+
+def penalty_gradient(x: Float[Array, " n"], weight: Float[Array, "*gaps"]) -> Float[Array, " n"]:
+    """The gradient of the penalty at the jumps of `x`. The flat gaps cancel within each run."""
+    heights = jnp.sign(x[1:] - x[:-1]) * weight
+    return jnp.pad(heights, (1, 0)) - jnp.pad(heights, (0, 1))

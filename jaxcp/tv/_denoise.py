@@ -1,0 +1,68 @@
+"""Total-variation denoising."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxcp._checks import as_floats, is_traced, namespace, require_nonnegative, working_dtype
+from jaxcp._series import prepare
+from jaxcp.segmentation import first_failure
+from jaxcp.solvers._tv_prox import prox
+
+
+def denoise(
+    y: Float[ArrayLike, " n"],
+    weight: Float[ArrayLike, "*gaps"],
+    *,
+    weights: Float[ArrayLike, " n"] | None = None,
+) -> Float[Array, " n"]:
+    """The exact minimiser of `sum((y - x)**2) / 2 + sum(weight * abs(diff(x)))`.
+
+    Segments are exactly flat, so `x[1:] != x[:-1]` marks the changes. The result is differentiable
+    in every argument. Bad values raise an error; if they are traced, the result is all NaN.
+
+    Args:
+        y: One series.
+        weight: The price of a unit jump, in the units of `y`: one number, or one for each of the
+            `n - 1` gaps. Zero leaves a gap free.
+        weights: Multiply the squared residuals. A weight of 0 masks a missing sample, which takes
+            the level of the sample before it.
+    """
+    series = prepare(y, weights)
+    weight, bad_weight = checked_weight(weight, series.n)
+    if weights is not None and not is_traced(series.weights) and not np.any(series.weights):
+        raise ValueError("weights are all 0, so there is no sample to fit")
+    values = as_floats(y, "y").reshape(-1)
+    statuses = series.status, bad_weight
+    dtype = working_dtype(values)
+    if weights is None and values.dtype == dtype:
+        # The solver works relative to each segment's first sample, so centring would only round.
+        return _denoise(values, in_dtype(weight, dtype), None, statuses)
+    x = _denoise(series.values, series.to_working(weight), series.weights, statuses)
+    return series.levels_to_user(x)
+
+
+def checked_weight(weight: Any, n: int) -> tuple[Any, Any]:
+    """A scalar or per-gap weight, and its status."""
+    weight = as_floats(weight, "weight")
+    if weight.shape not in {(), (n - 1,)}:
+        raise ValueError(
+            f"weight must be one number or one for each of the {n - 1} gaps between {n} samples, "
+            f"not of shape {weight.shape}; use jax.vmap for a sweep"
+        )
+    return weight, require_nonnegative(weight, "weight")
+
+
+def in_dtype(weight: Any, dtype: np.dtype) -> Any:
+    """A cast in which a huge weight stays finite."""
+    if weight.dtype.itemsize > dtype.itemsize:
+        weight = namespace(weight).minimum(weight, float(np.finfo(dtype).max))
+    return weight.astype(dtype)
+
+
+@jax.jit
+def _denoise(y: Array, weight: Array, weights: Array | None, statuses: Any) -> Array:
+    return jnp.where(first_failure(*statuses) == 0, prox(y, weight, weights), jnp.nan)
