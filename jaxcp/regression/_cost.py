@@ -1,0 +1,156 @@
+"""A segment's cost: the unpenalised RSS / n at its Lasso solution, (2.8) and (2.9) of the paper."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int32
+
+from jaxcp._checks import scalar_setting
+from jaxcp.regression._data import prepare_data
+from jaxcp.segmentation import Status, first_failure
+from jaxcp.solvers._cost import SegmentCost
+from jaxcp.solvers._lasso import Intervals, LassoProblem, lasso_problem, lasso_rss
+
+# Beyond this the table of costs takes gigabytes, and its Lassos take hours.
+MAX_BOUNDARIES = 10_000
+
+
+class Sample(eqx.Module):
+    """The data as a Lasso problem, in working units.
+
+    Attributes:
+        mass: The total weight before each boundary.
+        observed: The number of samples of positive weight before each boundary.
+    """
+
+    problem: LassoProblem
+    mass: Float[Array, " n+1"]
+    observed: Int32[Array, " n+1"]
+
+    def __init__(self, x: Array, y: Array, weights: Array, constant: Array):
+        used = weights > 0
+        root = jnp.where(used, jnp.sqrt(jnp.where(used, weights, 1)), 0)
+        self.problem = lasso_problem(root[:, None] * x, root * y, root * constant)
+        self.mass = jnp.pad(jnp.cumsum(weights), (1, 0))
+        self.observed = jnp.pad(jnp.cumsum(used, dtype=jnp.int32), (1, 0))
+
+    @property
+    def n(self) -> int:
+        return len(self.problem.y)
+
+    def intervals(self, starts: Any, ends: Any, lasso: Array, min_size: int) -> Intervals:
+        """The segments' Lassos. One with too few samples is made empty, and so is never solved."""
+        allowed = self.observed[ends] - self.observed[starts] >= min_size
+        mass = self.mass[ends] - self.mass[starts]
+        strengths = lasso / 2 * jnp.sqrt(jnp.where(mass > 0, mass * self.mass[-1], 1))
+        return Intervals(jnp.asarray(starts), jnp.where(allowed, ends, starts), strengths)
+
+    def costs(
+        self, starts: Any, ends: Any, lasso: Array, min_size: int
+    ) -> tuple[Float[Array, " m"], Bool[Array, ""]]:
+        """The segments' costs, infinite for those too short, and whether every Lasso converged."""
+        intervals = self.intervals(starts, ends, lasso, min_size)
+        rss, converged = lasso_rss(self.problem, intervals)
+        costs = rss / jnp.maximum(self.mass[-1], 1)
+        return jnp.where(intervals.ends > intervals.starts, costs, jnp.inf), jnp.all(converged)
+
+
+class RegressionCost(SegmentCost):
+    """The cost of every segment that can be part of a partition.
+
+    Attributes:
+        table: Indexed by end and then start; infinite for a segment that cannot be used.
+        status: Non-zero if traced input was bad or a Lasso did not converge.
+    """
+
+    table: Float[Array, "n+1 n+1"]
+    status: Int32[Array, ""]
+
+    @property
+    def n(self) -> int:  # type: ignore[override]
+        return self.table.shape[-1] - 1
+
+    def between(self, starts: Int32[Array, " m"], end: Int32[Array, " 1"]) -> Float[Array, " m"]:
+        return self.table[end, starts]
+
+
+def segment_cost(
+    x: ArrayLike,
+    y: ArrayLike,
+    lasso: ArrayLike,
+    min_size: int,
+    *,
+    weights: ArrayLike | None = None,
+    intercept: bool = False,
+    standardize: bool = False,
+) -> RegressionCost:
+    """The regression's cost for any partition search, differentiable in x, y and `lasso`.
+
+    The arguments are those of `fit`, and so are the units: the search's penalty is `fit`'s.
+    """
+    data = prepare_data(x, y, weights, intercept, standardize)
+    lasso, bad_lasso = scalar_setting(lasso, "lasso")
+    lasso = jnp.where(bad_lasso == 0, data.lasso_to_working(lasso), 1)
+    cost = _full_cost(data.arrays, lasso, data.check_min_size(min_size))
+    finite = jnp.isfinite(cost.table)
+    scale = jnp.asarray(data.response.scale, cost.table.dtype)
+    table = jnp.where(finite, jnp.where(finite, cost.table, 0) * scale * scale, jnp.inf)
+    return RegressionCost(table, first_failure(data.response.status, bad_lasso, cost.status))
+
+
+@jax.jit(static_argnums=2)
+def _full_cost(arrays: Any, lasso: Array, min_size: int) -> RegressionCost:
+    sample = Sample(*arrays)
+    return cost_on_grid(sample, lasso, min_size, grid_positions(sample.n, 1), sample.n)
+
+
+def grid_positions(n: int, step: int) -> np.ndarray:
+    positions = np.append(np.arange(0, n, step), n).astype(np.int32)
+    if len(positions) > MAX_BOUNDARIES + 1:
+        raise ValueError(
+            f"the exact search takes at most {MAX_BOUNDARIES:,} positions, not "
+            f"{len(positions) - 1:,}; use search='binseg', or a grid of {-(-n // 200)} or so"
+        )
+    return positions
+
+
+def cost_on_grid(
+    sample: Sample, lasso: Array, min_size: int, positions: np.ndarray, max_changes: int
+) -> RegressionCost:
+    """The cost between known positions, solving only segments that some partition can hold."""
+    reachable = (positions >= min_size) & (positions <= sample.n - min_size)
+    inner = np.flatnonzero(reachable & (max_changes >= 1))
+    first_ends = np.searchsorted(positions, positions[inner] + min_size)
+    if max_changes < 2:
+        first_ends[:] = len(positions)
+    return cost_between(sample, lasso, min_size, positions, inner, first_ends)
+
+
+def cost_between(
+    sample: Sample,
+    lasso: Array,
+    min_size: int,
+    positions: Any,
+    inner: np.ndarray,
+    first_ends: np.ndarray,
+) -> RegressionCost:
+    """The cost of the series cut at `positions`, which the search counts as 0, 1, 2 and so on.
+
+    Changes may lie at the consecutive entries `inner`, and a segment between two of them runs from
+    `inner[i]` to at least `first_ends[i]`. Segments are listed in runs that grow, for warm starts.
+    """
+    last = len(positions) - 1
+    runs = [np.arange(first, inner[-1] + 1, dtype=np.int32) for first in first_ends]
+    middle = np.repeat(inner.astype(np.int32), [len(run) for run in runs])
+    starts = np.concatenate([np.zeros(len(inner) + 1), inner[::-1], middle]).astype(np.int32)
+    ends = np.concatenate([inner, np.full(len(inner) + 1, last), *runs]).astype(np.int32)
+    costs, converged = sample.costs(positions[starts], positions[ends], lasso, min_size)
+    table = jnp.full((last + 1, last + 1), jnp.inf, costs.dtype).at[ends, starts].set(costs)
+    return RegressionCost(table, convergence_status(converged))
+
+
+def convergence_status(converged: Bool[Array, "..."]) -> Int32[Array, ""]:
+    return jnp.where(jnp.all(converged), jnp.int32(0), jnp.int32(Status.NOT_CONVERGED))
