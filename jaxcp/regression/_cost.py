@@ -30,7 +30,7 @@ class Sample(eqx.Module):
     mass: Float[Array, " n+1"]
     observed: Int32[Array, " n+1"]
 
-    def __init__(self, x: Array, y: Array, weights: Array, constant: Array):
+    def __init__(self, x: Array, y: Array, weights: Array, constant: Array) -> None:
         used = weights > 0
         root = jnp.where(used, jnp.sqrt(jnp.where(used, weights, 1)), 0)
         self.problem = lasso_problem(root[:, None] * x, root * y, root * constant)
