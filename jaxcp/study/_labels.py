@@ -1,0 +1,65 @@
+"""Settings, counts and estimates in words."""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+
+def describe_value(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value)
+
+
+def describe_parameters(parameters: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name}={describe_value(value)}" for name, value in parameters.items())
+
+
+def describe_call(label: str, parameters: Mapping[str, Any]) -> str:
+    return f"{label}({describe_parameters(parameters)})" if parameters else label
+
+
+def describe_task(task: Mapping[str, Any]) -> str:
+    """A task of the manifest."""
+    return f"{describe_call(**task['method'])} on {describe_call(**task['data'])}"
+
+
+def distinguishing_names(calls: Sequence[Mapping[str, Any]]) -> list[str]:
+    """Each call's label, with those parameters that vary among the calls of that label."""
+    first: dict[str, Mapping[str, Any]] = {}
+    varying: dict[str, set[str]] = {}
+    for call in calls:
+        own, other = call["parameters"], first.setdefault(call["label"], call["parameters"])
+        differing = {name for name in {*own, *other} if own.get(name) != other.get(name)}
+        varying.setdefault(call["label"], set()).update(differing)
+    return [
+        describe_call(
+            call["label"],
+            {name: v for name, v in call["parameters"].items() if name in varying[call["label"]]},
+        )
+        for call in calls
+    ]
+
+
+def describe_estimate(mean: float, standard_error: float) -> str:
+    """The mean to the second significant digit of its standard error."""
+    if math.isnan(mean):
+        return "–"
+    if not (math.isfinite(standard_error) and standard_error > 0):
+        return f"{mean:.4g}" + (" ± 0" if standard_error == 0 else "")
+    decimals = 1 - math.floor(math.log10(standard_error))
+    if not -4 <= decimals <= 7:
+        return f"{mean:.4g} ± {standard_error:.2g}"
+    return f"{mean:.{max(decimals, 0)}f} ± {standard_error:.{max(decimals, 0)}f}"
+
+
+def describe_bytes(size: float) -> str:
+    return f"{size / 1e9:.1f} GB" if size >= 1e9 else f"{max(size / 1e6, 0.1):.1f} MB"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def printable(text: str) -> str:
+    """The text with control characters spelt out, so that it cannot steer a terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)

@@ -1,0 +1,218 @@
+"""From a config to its tasks: one for each data setting and method setting."""
+
+import collections
+import dataclasses
+import functools
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxcp.study._config import Config, Entry
+from jaxcp.study._grid import Call, Grid, digest, grid_of
+from jaxcp.study._labels import describe_call
+from jaxcp.study._plugin import Kind
+from jaxcp.study._replication import FROM_DATA, data_bytes, describe_error
+
+MAX_DATA_SETTINGS = 10_000
+MAX_TASKS = 100_000
+MAX_METRICS = 1_000
+MAX_COMPILATIONS = 2_000
+MAX_ROWS = 10**10
+
+# A block's data should stay in a core's cache, and be enough to hide the cost of a dispatch.
+_BLOCK_BYTES = 2**19
+_MAX_BLOCK = 32
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """All replications of one method setting on one data setting."""
+
+    data: Call
+    method: Call
+    metrics: tuple[Call, ...]
+    seed: int
+    dtype: str
+    data_bytes: int = 0  # Of one replication.
+
+    @property
+    def block(self) -> int:
+        """How many replications one CPU call computes: a power of two, on any machine the same."""
+        fitting = min(_MAX_BLOCK, max(1, _BLOCK_BYTES // max(self.data_bytes, 1)))
+        return 1 << (fitting.bit_length() - 1)
+
+    @functools.cached_property
+    def id(self) -> str:
+        calls = (self.data, self.method, *self.metrics)
+        return digest(
+            [
+                [c.name, c.label, c.source, _by_value(c.parameters), _by_value(c.shown)]
+                for c in calls
+            ]
+        )
+
+    @functools.cached_property
+    def program_id(self) -> str:
+        """Equal for tasks that differ only in traced values, and so share a compilation."""
+        calls = (self.data, self.method, *self.metrics)
+        shapes = [{name: {"shape": np.shape(v)} for name, v in c.traced.items()} for c in calls]
+        fixed = [[c.name, c.source, c.parameters | s] for c, s in zip(calls, shapes, strict=True)]
+        labels = [metric.label for metric in self.metrics]
+        return digest([fixed, labels, [c.origin for c in calls]])
+
+    @functools.cached_property
+    def key_data(self) -> np.ndarray:
+        """The root of this task's random numbers. No method or metric has a part in it."""
+        root = digest([self.seed, self.data.name, _by_value(self.data.parameters)])
+        return np.frombuffer(bytes.fromhex(root), ">u4").astype(np.uint32)
+
+    def record(self) -> dict[str, Any]:
+        return {
+            "id": self.id,
+            "data": {"label": self.data.label, "parameters": self.data.shown},
+            "method": {"label": self.method.label, "parameters": self.method.shown},
+        }
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    config: Config
+    folder: Path  # That of the config file.
+    record: dict[str, Any]  # The config as the manifest keeps it.
+    tasks: list[Task]
+
+
+def plan_study(config: Config, folder: Path, dtype: str) -> Plan:
+    """Check every name, parameter and limit, and lay out the tasks in the order of the results."""
+
+    def grids(entries: Sequence[Entry], kind: Kind, place: str) -> list[Grid]:
+        return [grid_of(entry, kind, f"{place}[{i}]", folder) for i, entry in enumerate(entries)]
+
+    data = grids(config.data, "generator", "data")
+    methods = grids(config.methods, "method", "methods")
+    shared_metrics = grids(config.metrics, "metric", "metrics")
+    own_metrics = [
+        grids(entry.metrics, "metric", f"methods[{i}].metrics")
+        for i, entry in enumerate(config.methods)
+    ]
+    _check_sizes(data, methods, config.replications)
+    scored = [
+        (call, metrics)
+        for grid, own in zip(methods, own_metrics, strict=True)
+        for metrics in [_metric_calls([*shared_metrics, *own], grid.place)]
+        for call in grid.calls()
+    ]
+    _check_distinct(data)
+    _check_distinct(methods)
+    settings = [(grid.place, call) for grid in data for call in grid.calls()]
+    drafts = [
+        [
+            Task(
+                setting,
+                _with_data_parameters(method, setting),
+                tuple(_with_data_parameters(metric, setting) for metric in metrics),
+                config.seed,
+                dtype,
+            )
+            for method, metrics in scored
+        ]
+        for _, setting in settings
+    ]
+    compilations = len({task.program_id for row in drafts for task in row})
+    _check_limit(compilations, MAX_COMPILATIONS, "compilations")
+    tasks = [
+        dataclasses.replace(task, data_bytes=size)
+        for (place, setting), row in zip(settings, drafts, strict=True)
+        for size in [_checked_size(setting, place, dtype)]
+        for task in row
+    ]
+    record = {
+        **config.model_dump(include={"title", "seed", "replications"}),
+        "dtype": dtype,
+        "data": [grid.record() for grid in data],
+        "methods": [
+            grid.record() | {"metrics": [metric.record() for metric in own]}
+            for grid, own in zip(methods, own_metrics, strict=True)
+        ],
+        "metrics": [grid.record() for grid in shared_metrics],
+    }
+    return Plan(config, folder, record, tasks)
+
+
+def _check_sizes(data: list[Grid], methods: list[Grid], replications: int) -> None:
+    num_settings = sum(grid.size for grid in data)
+    num_tasks = num_settings * sum(grid.size for grid in methods)
+    _check_limit(num_settings, MAX_DATA_SETTINGS, "data settings")
+    _check_limit(num_tasks, MAX_TASKS, "pairs of a data setting and a method setting")
+    _check_limit(num_tasks * replications, MAX_ROWS, "rows of results")
+
+
+def _check_limit(count: int, limit: int, what: str) -> None:
+    if count > limit:
+        raise ValueError(
+            f"the grid has {count:,} {what}, and the limit is {limit:,}; "
+            "shorten its lists or split the study"
+        )
+
+
+def _check_distinct(grids: list[Grid]) -> None:
+    seen = set()
+    for grid in grids:
+        for call in grid.calls():
+            identity = json.dumps([call.label, _by_value(call.shown)], sort_keys=True)
+            if identity in seen:
+                raise ValueError(
+                    f"{grid.place}: {describe_call(call.label, call.shown)} appears twice; "
+                    "remove the repeat or give it another label"
+                )
+            seen.add(identity)
+
+
+def _metric_calls(grids: list[Grid], method_place: str) -> tuple[Call, ...]:
+    """One call for each column. Parameters join a label that would otherwise repeat."""
+    if not grids:
+        raise ValueError(
+            f"{method_place} has no metrics; write a line such as "
+            'metrics = ["hausdorff"] at the top of the file, above the first [table]'
+        )
+    _check_limit(sum(grid.size for grid in grids), MAX_METRICS, "metrics")
+    _check_distinct(grids)
+    calls = [call for grid in grids for call in grid.calls()]
+    uses = collections.Counter(call.label for call in calls)
+    return tuple(
+        dataclasses.replace(call, label=describe_call(call.label, call.shown))
+        if uses[call.label] > 1
+        else call
+        for call in calls
+    )
+
+
+def _with_data_parameters(call: Call, setting: Call) -> Call:
+    """Replace "data.sigma" by the generator's parameter. Other names are left for the data."""
+    known = {
+        FROM_DATA + name: value
+        for name, value in (setting.signature.defaults | setting.parameters).items()
+        if isinstance(value, int | float | str | list)
+    }
+    found = {n: known[v] for n, v in call.parameters.items() if isinstance(v, str) and v in known}
+    return dataclasses.replace(call, parameters=call.parameters | found) if found else call
+
+
+def _checked_size(setting: Call, place: str, dtype: str) -> int:
+    try:
+        return data_bytes(setting, dtype)
+    except Exception as error:
+        what = describe_call(setting.label, setting.shown)
+        raise ValueError(f"{place}: {what} raised {describe_error(error)}") from error
+
+
+def _by_value(value: Any) -> Any:
+    """The value with 1.0 written as 1, so that both spellings are the same setting."""
+    if isinstance(value, dict):
+        return {name: _by_value(element) for name, element in value.items()}
+    if isinstance(value, list):
+        return [_by_value(element) for element in value]
+    return int(value) if isinstance(value, float) and value.is_integer() else value

@@ -1,0 +1,36 @@
+"""Reads TOML as editors save it."""
+
+import codecs
+import tomllib
+from pathlib import Path
+from typing import Any
+
+_MAX_BYTES = 64 * 2**20
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """The file's tables, whatever its byte-order mark and line ends."""
+    with path.open("rb") as file:
+        raw = file.read(_MAX_BYTES + 1)
+    if len(raw) > _MAX_BYTES:
+        raise ValueError(f"{path} is over {_MAX_BYTES // 2**20} MB, the limit for a config")
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"{path}, line {line}: not UTF-8 text; save the file as UTF-8") from None
+    if "\0" in text:
+        raise ValueError(f"{path} is not UTF-8 text; save the file as UTF-8")
+    try:
+        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except tomllib.TOMLDecodeError as error:
+        advice = "; use straight quotes" if any(quote in text for quote in "“”‘’") else ""
+        raise ValueError(f"{path} is not valid TOML: {error}{advice}") from None
