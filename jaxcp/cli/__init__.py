@@ -6,9 +6,10 @@ Commands import JAX and pandas inside their bodies, so that `--help` answers at 
 import io
 import sys
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 import jaxcp
 from jaxcp.cli._detect import detect
@@ -18,15 +19,32 @@ from jaxcp.cli._tune import tune
 
 __all__ = ["main"]
 
+
+class _Sectioned(TyperCommand):
+    """Plain help with the flags under headings. Typer's panels take half a second to import."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {}
+        for parameter in self.get_params(ctx):
+            if record := parameter.get_help_record(ctx):
+                default = f"{parameter.param_type_name.capitalize()}s"
+                heading = getattr(parameter, "rich_help_panel", None) or default
+                sections.setdefault(heading, []).append(record)
+        for heading, records in sections.items():
+            with formatter.section(heading):
+                formatter.write_dl(records)
+
+
 app = typer.Typer(
     help="Find change points in a file, or run simulation studies of the methods.",
     no_args_is_help=True,
     add_completion=False,
+    rich_markup_mode=None,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for _command in (detect, init, run, report, tune):
-    app.command(no_args_is_help=True)(_command)
+    app.command(cls=_Sectioned, no_args_is_help=True)(_command)
 
 
 def _print_version(asked: bool) -> None:

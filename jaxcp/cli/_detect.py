@@ -138,7 +138,15 @@ def _detect(flags: dict[str, Any], model: Model, as_json: bool, plot: Path | Non
 
     configure()
     reports = module.run(request)
+    failed = [report for report in reports if report.failure]
+    if len(failed) == len(reports):
+        raise ValueError(f"{failed[0].title}: {failed[0].failure}")
     render = _output.as_json if as_json else _output.as_text
     print(render(reports, model=model, several=request.several, notes=request.notes))
     if plot is not None:
-        _output.save_figure(reports, plot)
+        _output.save_figure([report for report in reports if not report.failure], plot)
+    if failed:
+        raise ValueError(
+            f"{len(failed)} of {len(reports)} series have no answer, "
+            f"first {failed[0].title}: {failed[0].failure}"
+        )

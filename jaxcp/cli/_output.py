@@ -76,6 +76,8 @@ def _record(report: Report) -> dict[str, Any]:
     record: dict[str, Any] = {"name": report.name}
     if report.group:
         record["group"] = dict(report.group)
+    if report.failure:
+        return record | {"n": report.n, "changes": None, "error": report.failure}
     record |= {"n": report.n, "changes": changes, "labels": None}
     per_change: dict[str, Any] = {"index": changes}
     per_segment: dict[str, Any] = {"start": starts, "end": ends}
@@ -131,6 +133,8 @@ def _rows(columns: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
 
 
 def _lines(report: Report) -> list[str]:
+    if report.failure:
+        return [printable(f"{report.title}: no answer. {report.failure}")]
     record = _record(report)
     count = len(report.changes)
     found = {0: "no change", 1: "1 change"}.get(count, f"{count} changes")
@@ -141,8 +145,7 @@ def _lines(report: Report) -> list[str]:
             lines += ["", *aligned({key.replace("_", " "): columns[key] for key in columns})]
     remarks = [f"{key.replace('_', ' ')}: {_shown(record[key], key)}" for key in report.details]
     if missing := record["missing"]:
-        listed = ", ".join(map(str, missing[:_MAX_LISTED])) + ", ..." * (len(missing) > _MAX_LISTED)
-        remarks.append(f"missing: {len(missing)} of {report.n} samples masked, at index {listed}")
+        remarks.append(f"missing, and masked: index {_shown(missing, 'missing')}")
     remarks += [f"note: {note}" for note in report.notes]
     return lines + [""] * bool(remarks) + [printable(remark) for remark in remarks]
 
@@ -151,7 +154,9 @@ def _shown(value: Any, key: str) -> str:
     if isinstance(value, dict):
         return ", ".join(f"{k.replace('_', ' ')} {_shown(v, k)}" for k, v in value.items())
     if isinstance(value, list):
-        return "[" + ", ".join(_shown(item, key) for item in value) + "]"
+        more = f", ... {len(value)} in all" if len(value) > _MAX_LISTED else ""
+        items = ", ".join(_shown(item, key) for item in value[:_MAX_LISTED])
+        return f"[{items}{more}]" if value else "none"
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):

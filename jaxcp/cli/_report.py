@@ -26,6 +26,7 @@ class Report:
         json_only: Further entries for the JSON object, too long for the terminal.
         missing: The indices of the samples that were masked.
         notes: Sentences that the user should read.
+        failure: Why this series has no answer. The others are still reported.
         figure_size: Width and height in inches.
     """
 
@@ -41,6 +42,7 @@ class Report:
     json_only: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     missing: Any = ()
     notes: Sequence[str] = ()
+    failure: str | None = None
     figure_size: tuple[float, float] = (9.0, 3.5)
 
     @property
