@@ -1,0 +1,162 @@
+"""The smoothed partition search: a log-sum-exp over all partitions in place of their minimum."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int32
+
+from jaxcp._checks import as_floats, require, scalar_setting, static_int
+from jaxcp.segmentation import Status, first_failure
+from jaxcp.solvers._cost import SegmentCost
+from jaxcp.solvers._soft_derivatives import free_energy, gradient
+from jaxcp.solvers._soft_sweeps import Energies, Estimate, forbidden, forward_sweep, tile_size
+
+
+class SoftPartition(eqx.Module):
+    """Averages over all partitions, each weighted by `exp(-criterion / temperature)`.
+
+    Attributes:
+        objective: Minus the temperature times the log of the sum of the weights. It is never above
+            the exact minimum, and tends to it as the temperature falls.
+        probabilities: Entry t is the probability of the change t, so entry 0 is zero.
+        estimates: For each sample, the averaged estimate of the segment that holds it: a mean, a
+            rate or coefficients. None if the search was given no `estimate`.
+        fitted: The averaged fit. Unless the model has regressors, it equals `estimates`.
+        status: A `Status` code. Where it is not zero, the other fields are NaN.
+    """
+
+    objective: Float[Array, "*batch"]
+    probabilities: Float[Array, "*batch n"]
+    estimates: Any
+    fitted: Any
+    status: Int32[Array, "*batch"]
+    _energies: Energies = eqx.field(repr=False)
+    _free_energy: Float[Array, "*batch"] = eqx.field(repr=False)
+
+    @property
+    def expected_num_changes(self) -> Float[Array, "*batch"]:
+        """The averaged number of changes."""
+        return jnp.sum(self.probabilities, axis=-1)
+
+
+def soft_partition(
+    cost: SegmentCost,
+    penalty: Float[ArrayLike, "#gaps"],
+    *,
+    temperature: Float[ArrayLike, ""],
+    min_size: int = 1,
+    estimate: Estimate | None = None,
+) -> SoftPartition:
+    """Smooth the minimum of the segment costs plus `penalty` for each change.
+
+    Every field of the result is differentiable, in either mode, in the penalty, the temperature
+    and the arrays that the cost holds; `objective` twice. Time is quadratic in n and memory linear.
+
+    Args:
+        cost: Any segment cost. It must be finite or infinite, never NaN, on empty segments too.
+        penalty: One number, or one for each change 1, ..., n - 1. Infinity forbids a change.
+        temperature: In the units of the cost, and above zero.
+        min_size: The fewest samples in any segment.
+        estimate: A function `(cost, starts, end)` of the same marks as `cost.between`, giving what
+            is fitted on each segment, with the segments on its last axis.
+    """
+    min_size = static_int(min_size, "min_size", 1)
+    if min_size > cost.n:
+        raise ValueError(f"min_size is {min_size} but there are only {cost.n} samples")
+    penalty, bad_penalty = checked_penalty(penalty, cost.n)
+    temperature, bad_temperature = scalar_setting(temperature, "temperature", positive=True)
+    return smooth(cost, penalty, temperature, (bad_penalty, bad_temperature), min_size, estimate)
+
+
+def checked_penalty(penalty: Any, n: int) -> tuple[Any, Any]:
+    penalty = as_floats(penalty, "penalty")
+    if penalty.shape not in {(), (n - 1,)}:
+        raise ValueError(
+            f"penalty must be one number or one for each of the {n - 1} gaps, "
+            f"not of shape {penalty.shape}"
+        )
+    return penalty, require(
+        penalty >= 0, penalty, "penalty", "it must be at least 0", Status.BAD_SETTING
+    )
+
+
+@eqx.filter_jit
+def smooth(
+    cost: SegmentCost,
+    penalty: Array,
+    temperature: Array,
+    statuses: Any,
+    min_size: int,
+    estimate: Estimate | None,
+) -> SoftPartition:
+    """`soft_partition` on checked input, whose faults `statuses` lists."""
+    n = cost.n
+    energies = _energies(cost, penalty, temperature, min_size, estimate)
+    untilted = dataclasses.replace(energies, tilt=None, estimate=None)
+    free = forward_sweep(lax.stop_gradient(untilted), tilted=False)
+    total = free_energy(untilted, free)
+
+    nothing = jax.tree.map(lambda _: False, energies)
+    wanted = dataclasses.replace(nothing, entry=True, tilt=None if estimate is None else True)
+    visits, *tilts = gradient(tuple(jax.tree.leaves(wanted)), energies, free)
+    probabilities = jnp.pad(visits[1:n], (1, 0))
+    # A segment's estimate leaves the tilt's slope at its start, and returns to it at its end.
+    estimates = -jnp.cumsum(jnp.moveaxis(tilts[0], -1, 0)[:n], axis=0) if tilts else None
+
+    status = first_failure(
+        *statuses,
+        jnp.where(jnp.isnan(total), Status.NOT_FINITE.value, 0),
+        jnp.where(total > forbidden(total.dtype) / 2, Status.INFEASIBLE.value, 0),
+    )
+    objective, probabilities, estimates, total = jax.tree.map(
+        lambda value: jnp.where(status == 0, value, jnp.nan),
+        (total / energies.coldness, probabilities, estimates, total),
+    )
+    return SoftPartition(objective, probabilities, estimates, estimates, status, untilted, total)
+
+
+def _energies(
+    cost: SegmentCost, penalty: Array, temperature: Array, min_size: int, estimate: Estimate | None
+) -> Energies:
+    n, marks = cost.n, cost.marks()
+    spare = -(n + 1) % tile_size(n)
+    first = jax.tree.map(lambda leaf: leaf[..., :1], marks)
+    dtype = jax.eval_shape(lambda: cost.between(first, first)).dtype
+
+    # Any colder, and the square of the coldness in its own derivative would overflow.
+    coldness = 1 / jnp.maximum(jnp.asarray(temperature, dtype), float(jnp.finfo(dtype).tiny) ** 0.4)
+    penalty = jnp.broadcast_to(jnp.asarray(penalty, dtype), (n - 1,))
+    allowed = lax.stop_gradient(coldness * penalty) < forbidden(dtype)
+    entry = jnp.where(allowed, coldness * jnp.where(allowed, penalty, 0), forbidden(dtype))
+
+    tilt = None
+    if estimate is not None:
+        shape = jax.eval_shape(lambda: estimate(cost, first, first)).shape[:-1]
+        tilt = jnp.zeros((*shape, n + 1 + spare), dtype)
+    marks = jax.tree.map(
+        lambda leaf: jnp.concatenate([leaf, jnp.repeat(leaf[..., -1:], spare, -1)], -1), marks
+    )
+    return Energies(cost, coldness, marks, jnp.pad(entry, (1, 1 + spare)), tilt, estimate, min_size)
+
+
+@jax.jit
+def log_probability(soft: SoftPartition, changes: Int32[Array, " k"]) -> Float[Array, ""]:
+    """The log-probability of the partition with these sorted changes, padded with n."""
+    energies = soft._energies
+    cost = energies.cost
+    edges = jnp.concatenate([np.int32([0]), changes, np.int32([cost.n])])
+    marks = jax.tree.map(lambda leaf: leaf[..., edges, None], energies.marks)
+    starts = jax.tree.map(lambda leaf: leaf[..., :-1, :], marks)
+    ends = jax.tree.map(lambda leaf: leaf[..., 1:, :], marks)
+    costs = jax.vmap(cost.between, in_axes=-2)(starts, ends)[:, 0]
+    lengths, entries = jnp.diff(edges), energies.entry[edges[:-1]]
+    impossible = (lengths < energies.min_size) | (costs == jnp.inf)
+    impossible |= entries >= forbidden(entries.dtype)
+    energy = energies.coldness * jnp.where(impossible, 0, costs) + entries
+    energy = jnp.where(lengths > 0, jnp.where(impossible, jnp.inf, energy), 0)
+    return soft._free_energy - jnp.sum(energy)
