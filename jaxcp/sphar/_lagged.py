@@ -36,12 +36,18 @@ class Autoregression(eqx.Module):
     shrinkage: Float[Array, " L"] | None
 
     def solve(
-        self, moments: Float[Array, "order+1 order+1 L m"], steps: Float[Array, " m"]
+        self,
+        moments: Float[Array, "order+1 order+1 L m"],
+        steps: Float[Array, " m"],
+        unit: Float[Array, "L m"] | float = 1.0,
     ) -> tuple[Float[Array, "order L m"], Bool[Array, ""]]:
-        """The coefficients less the pilot for m sets of time steps, and whether all converged."""
+        """The coefficients less the pilot for m sets of time steps, and whether all converged.
+
+        `unit` is what the moments have been divided by, if anything.
+        """
         if self.shrinkage is None:
             return least_squares(moments, ridge(moments.dtype)), jnp.bool_(True)
-        threshold = self.shrinkage[:, None] * jnp.sqrt(steps)
+        threshold = self.shrinkage[:, None] * jnp.sqrt(steps) / unit
         return gram_lasso(moments, threshold, self.pilot[..., None], ridge(moments.dtype))
 
 

@@ -1,0 +1,92 @@
+"""What is estimated in each segment once the changes are known."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int32
+
+from jaxcp.segmentation import segment_ids
+from jaxcp.solvers._gram_lasso import loss_at
+from jaxcp.sphar._lagged import LaggedField, delayed, positive, products, ridge
+from jaxcp.sphar._multipoles import sizes, spread, sum_over_m
+
+
+class Estimates(NamedTuple):
+    """The fields of `SpharFit` of the same names, with padding not yet cleared."""
+
+    coefficients: Float[Array, "segments L order"]
+    innovation_spectrum: Float[Array, "segments L"]
+    intercept: Float[Array, "segments width"]
+    mean_surface: Float[Array, "segments width"]
+    evidence: Float[Array, "segments-1 L"]
+    fitted: Float[Array, "n width"]
+    converged: Bool[Array, ""]
+
+
+def estimate(
+    field: LaggedField, changes: Int32[Array, " k"], multipole_weights: Float[Array, " L"]
+) -> Estimates:
+    """Fit each segment from sums over its own steps, which are more accurate than prefix sums."""
+    multipoles, count = field.multipoles, len(changes) + 1
+    ids = segment_ids(changes, field.n)
+    weights = jnp.where(delayed(ids, field.order) == ids, field.step_weights, 0)
+
+    def totals(values: Array) -> Array:
+        return jax.ops.segment_sum(values, ids, count, indices_are_sorted=True)
+
+    steps, columns, means = totals(weights), field.columns, None
+    if field.intercept:
+        means = [totals(x * weights[:, None]) / positive(steps)[:, None] for x in columns]
+        columns = tuple(x - mean[ids] for x, mean in zip(columns, means, strict=True))
+    moments = products(columns, lambda x: totals(sum_over_m(x, multipoles) * weights[:, None]).T)
+
+    # The segments, and each pair of neighbours as one, are solved together.
+    both = jnp.concatenate([moments, _pooled(moments, means, steps, multipoles)], axis=-1)
+    both_steps = positive(jnp.concatenate([steps, steps[:-1] + steps[1:]]))
+    # These moments are accurate relative to their own size, so the ridge may be as well.
+    rounding = ridge(both.dtype)
+    unit = jax.lax.stop_gradient(jnp.trace(both)) + rounding
+    shift, converged = field.regression.solve(both / unit, both_steps, unit)
+    losses = (jnp.maximum(loss_at(both / unit, shift, rounding), 0) * unit).T * field.energy
+    own, pooled, shift = losses[:count], losses[count:], shift[..., :count].transpose(0, 2, 1)
+    gains = jnp.maximum(pooled - own[:-1] - own[1:], 0) * multipole_weights
+
+    phi = field.regression.pilot[:, None] + shift
+    intercept = mean_surface = jnp.zeros((count, len(field.centre)), phi.dtype)
+    reversion = spread(1 - jnp.sum(phi, axis=0), multipoles)
+    if means is not None:
+        intercept = means[-1] - _predict(shift, means, multipoles)
+        average = means[-1] + _predict(field.regression.pilot, means, multipoles)
+        # Too near a unit root the long-run mean lies arbitrarily far from anything observed.
+        reverts = reversion * totals((weights > 0).astype(phi.dtype))[:, None] >= 1
+        mean_surface = jnp.where(reverts, intercept / jnp.where(reverts, reversion, 1), average)
+    predicted = intercept[ids] + _predict(phi[:, ids], field.columns, multipoles)
+    fitted = jnp.where(weights[:, None] > 0, predicted, mean_surface[ids])
+
+    scale = spread(jnp.sqrt(field.energy), multipoles)
+    return Estimates(
+        phi.transpose(1, 2, 0),
+        own / (positive(steps)[:, None] * sizes(multipoles).astype(own.dtype)),
+        intercept * scale + reversion * field.centre,
+        mean_surface * scale + field.centre,
+        gains / positive(jnp.sum(gains, axis=1, keepdims=True)),
+        fitted * scale + field.centre,
+        converged,
+    )
+
+
+def _pooled(moments: Array, means: list[Array] | None, steps: Array, multipoles: range) -> Array:
+    """The moments of each segment and the next about their common mean."""
+    pooled = moments[..., :-1] + moments[..., 1:]
+    if means is None:
+        return pooled
+    gaps = [mean[1:] - mean[:-1] for mean in means]
+    harmonic = steps[:-1] * (steps[1:] / positive(steps[:-1] + steps[1:]))
+    return pooled + harmonic * products(gaps, lambda x: sum_over_m(x, multipoles).T)
+
+
+def _predict(phi: Array, lags: list[Array] | tuple[Array, ...], multipoles: range) -> Array:
+    return sum(
+        (spread(phi[j], multipoles) * lags[j] for j in range(len(phi))), jnp.zeros_like(lags[0])
+    )

@@ -1,0 +1,22 @@
+"""From maps and climate files to the real harmonic coefficients that `jaxcp.sphar` takes.
+
+Coefficients are orthonormal, with (l, m) at index `l * l + l + m`. Everything here runs on the host
+in float64 and downloads nothing. Maps and files need the `sphere` extra.
+"""
+
+from jaxcp.sphere._anomalies import annual_anomalies
+from jaxcp.sphere._files import read_grid, read_healpix
+from jaxcp.sphere._grid import from_grid
+from jaxcp.sphere._harmonics import from_alm, to_grid
+from jaxcp.sphere._healpix import from_healpix, to_healpix
+
+__all__ = [
+    "annual_anomalies",
+    "from_alm",
+    "from_grid",
+    "from_healpix",
+    "read_grid",
+    "read_healpix",
+    "to_grid",
+    "to_healpix",
+]
