@@ -15,7 +15,7 @@ from jaxcp.solvers._cost import SegmentCost
 from jaxcp.solvers._lasso import Intervals, LassoProblem, lasso_problem, lasso_rss
 
 # Beyond this the table of costs takes gigabytes, and its Lassos take hours.
-MAX_BOUNDARIES = 10_000
+_MAX_POSITIONS = 10_000
 
 
 class Sample(eqx.Module):
@@ -24,35 +24,40 @@ class Sample(eqx.Module):
     Attributes:
         mass: The total weight before each boundary.
         observed: The number of samples of positive weight before each boundary.
+        min_size: The fewest such samples in a segment.
     """
 
     problem: LassoProblem
     mass: Float[Array, " n+1"]
     observed: Int32[Array, " n+1"]
+    min_size: Int32[Array, ""]
 
-    def __init__(self, x: Array, y: Array, weights: Array, constant: Array) -> None:
+    def __init__(
+        self, x: Array, y: Array, weights: Array, constant: Array, min_size: Array
+    ) -> None:
         used = weights > 0
         root = jnp.where(used, jnp.sqrt(jnp.where(used, weights, 1)), 0)
         self.problem = lasso_problem(root[:, None] * x, root * y, root * constant)
         self.mass = jnp.pad(jnp.cumsum(weights), (1, 0))
         self.observed = jnp.pad(jnp.cumsum(used, dtype=jnp.int32), (1, 0))
+        self.min_size = min_size
 
     @property
     def n(self) -> int:
         return len(self.problem.y)
 
-    def intervals(self, starts: Any, ends: Any, lasso: Array, min_size: int) -> Intervals:
+    def intervals(self, starts: Any, ends: Any, lasso: Array) -> Intervals:
         """The segments' Lassos. One with too few samples is made empty, and so is never solved."""
-        allowed = self.observed[ends] - self.observed[starts] >= min_size
+        allowed = self.observed[ends] - self.observed[starts] >= jnp.maximum(self.min_size, 1)
         mass = self.mass[ends] - self.mass[starts]
         strengths = lasso / 2 * jnp.sqrt(jnp.where(mass > 0, mass * self.mass[-1], 1))
         return Intervals(jnp.asarray(starts), jnp.where(allowed, ends, starts), strengths)
 
     def costs(
-        self, starts: Any, ends: Any, lasso: Array, min_size: int
+        self, starts: Any, ends: Any, lasso: Array
     ) -> tuple[Float[Array, " m"], Bool[Array, ""]]:
         """The segments' costs, infinite for those too short, and whether every Lasso converged."""
-        intervals = self.intervals(starts, ends, lasso, min_size)
+        intervals = self.intervals(starts, ends, lasso)
         rss, converged = lasso_rss(self.problem, intervals)
         costs = rss / jnp.maximum(self.mass[-1], 1)
         return jnp.where(intervals.ends > intervals.starts, costs, jnp.inf), jnp.all(converged)
@@ -91,10 +96,10 @@ def segment_cost(
 
     The arguments are those of `fit`, and so are the units: the search's penalty is `fit`'s.
     """
-    data = prepare_data(x, y, weights, intercept, standardize)
+    data = prepare_data(x, y, weights, min_size, intercept, standardize)
     lasso, bad_lasso = scalar_setting(lasso, "lasso")
     lasso = jnp.where(bad_lasso == 0, data.lasso_to_working(lasso), 1)
-    cost = _full_cost(data.arrays, lasso, data.check_min_size(min_size))
+    cost = _full_cost(data.arrays, lasso, data.shortest)
     finite = jnp.isfinite(cost.table)
     scale = jnp.asarray(data.response.scale, cost.table.dtype)
     table = jnp.where(finite, jnp.where(finite, cost.table, 0) * scale * scale, jnp.inf)
@@ -102,37 +107,35 @@ def segment_cost(
 
 
 @jax.jit(static_argnums=2)
-def _full_cost(arrays: Any, lasso: Array, min_size: int) -> RegressionCost:
+def _full_cost(arrays: Any, lasso: Array, shortest: int) -> RegressionCost:
     sample = Sample(*arrays)
-    return cost_on_grid(sample, lasso, min_size, grid_positions(sample.n, 1), sample.n)
+    return cost_on_grid(sample, lasso, shortest, grid_positions(sample.n, 1), sample.n)
 
 
 def grid_positions(n: int, step: int) -> np.ndarray:
-    positions = np.append(np.arange(0, n, step), n).astype(np.int32)
-    if len(positions) > MAX_BOUNDARIES + 1:
-        raise ValueError(
-            f"the exact search takes at most {MAX_BOUNDARIES:,} positions, not "
-            f"{len(positions) - 1:,}; use search='binseg', or a grid of {-(-n // 200)} or so"
-        )
-    return positions
+    return np.append(np.arange(0, n, step), n).astype(np.int32)
 
 
 def cost_on_grid(
-    sample: Sample, lasso: Array, min_size: int, positions: np.ndarray, max_changes: int
+    sample: Sample, lasso: Array, shortest: int, positions: np.ndarray, max_changes: int
 ) -> RegressionCost:
     """The cost between known positions, solving only segments that some partition can hold."""
-    reachable = (positions >= min_size) & (positions <= sample.n - min_size)
+    if len(positions) - 1 > _MAX_POSITIONS:
+        raise ValueError(
+            f"the exact search takes at most {_MAX_POSITIONS:,} positions, not "
+            f"{len(positions) - 1:,}; use the search 'binseg', or a grid of {sample.n // 200} or so"
+        )
+    reachable = (positions >= shortest) & (positions <= sample.n - shortest)
     inner = np.flatnonzero(reachable & (max_changes >= 1))
-    first_ends = np.searchsorted(positions, positions[inner] + min_size)
+    first_ends = np.searchsorted(positions, positions[inner] + shortest)
     if max_changes < 2:
         first_ends[:] = len(positions)
-    return cost_between(sample, lasso, min_size, positions, inner, first_ends)
+    return cost_between(sample, lasso, positions, inner, first_ends)
 
 
 def cost_between(
     sample: Sample,
     lasso: Array,
-    min_size: int,
     positions: Any,
     inner: np.ndarray,
     first_ends: np.ndarray,
@@ -147,7 +150,7 @@ def cost_between(
     middle = np.repeat(inner.astype(np.int32), [len(run) for run in runs])
     starts = np.concatenate([np.zeros(len(inner) + 1), inner[::-1], middle]).astype(np.int32)
     ends = np.concatenate([inner, np.full(len(inner) + 1, last), *runs]).astype(np.int32)
-    costs, converged = sample.costs(positions[starts], positions[ends], lasso, min_size)
+    costs, converged = sample.costs(positions[starts], positions[ends], lasso)
     table = jnp.full((last + 1, last + 1), jnp.inf, costs.dtype).at[ends, starts].set(costs)
     return RegressionCost(table, convergence_status(converged))
 

@@ -30,6 +30,10 @@ class Data:
         x: Of order one, in the working dtype. Masked and bad rows are zero.
         response: Centred only if there is an intercept. Its weights average one where positive.
         x_unit: The scale of x to which a user's `lasso` refers: one if standardised.
+        min_size: The fewest samples of positive weight in a segment. It may be traced.
+        shortest: A known lower bound on `min_size`, which fixes the shapes.
+        mean_weight: What the user's weights were divided by.
+        precision: The input's dtype, which may be wider than JAX's.
         names: The predictors' names, if x came from pandas or xarray.
     """
 
@@ -39,38 +43,46 @@ class Data:
     x_scale: Any
     x_unit: Any
     intercept: bool
+    min_size: Any
+    shortest: int
+    mean_weight: Any
+    precision: np.dtype
     names: tuple[str, ...] | None
 
     @property
-    def arrays(self) -> tuple[Any, Any, Any, Any]:
-        """x, y, the weights, and the intercept's column, which is zero if there is none."""
+    def arrays(self) -> tuple[Any, ...]:
+        """The arguments of `Sample`."""
         y = self.response.values
-        return self.x, y, self.response.weights, np.full(y.shape, self.intercept, y.dtype)
+        constant = np.full(y.shape, self.intercept, y.dtype)
+        return self.x, y, self.response.weights, constant, self.min_size
+
+    @property
+    def num_samples(self) -> int:
+        """How many samples have positive weight, as far as is known."""
+        weights = self.response.weights
+        return len(weights) if is_traced(weights) else int(np.count_nonzero(weights))
 
     def lasso_to_working(self, lasso: Any) -> Any:
         xp, dtype = common_type(self.x.dtype, lasso, self.x_unit)
         return self.response.to_working(xp.asarray(lasso, dtype) / xp.asarray(self.x_unit, dtype))
 
     def lasso_to_user(self, lasso: Any) -> Any:
-        lasso = self.response.to_user(lasso)
-        xp = namespace(lasso, self.x_unit)
-        return xp.asarray(lasso) * xp.asarray(self.x_unit, lasso.dtype)
+        return self.to_user(lasso, 1, self.x_unit)
 
-    def check_min_size(self, min_size: Any) -> int:
-        """`min_size` as given, or by default a tenth of the samples."""
-        weights = self.response.weights
-        n = len(weights) if is_traced(weights) else np.count_nonzero(weights)
-        if min_size is None:
-            return min(n, max(_SMALLEST_DEFAULT_SIZE, -(-n // 10)))
-        if isinstance(min_size, float) and 0 < min_size < 1:
-            raise ValueError(
-                f"min_size counts samples: for the share {min_size} of {n}, "
-                f"pass min_size={max(round(min_size * n), 1)}"
-            )
-        size = static_int(min_size, "min_size", 1)
-        if size > n:
-            raise ValueError(f"min_size is {size} but there are only {n} samples")
-        return size
+    def to_user(self, quantity: Any, power: int, factor: Any = 1, offset: Any = 0) -> Any:
+        """`quantity * factor` in y's units to this power, plus `offset`.
+
+        Float64 input that JAX had to narrow returns as NumPy float64: 1e9 + 5 is no float32.
+        """
+        xp, dtype = common_type(self.x.dtype, quantity, factor, offset, self.response.scale)
+        restored = xp.asarray(quantity, dtype) * xp.asarray(factor, dtype)
+        for _ in range(power):
+            restored = restored * xp.asarray(self.response.scale, dtype)
+        restored = restored + xp.asarray(offset, dtype)
+        if xp is np and self.precision == self.x.dtype:
+            with np.errstate(over="ignore"):
+                return jax.device_put(restored.astype(self.precision))
+        return restored
 
 
 def common_type(dtype: Any, *values: Any) -> tuple[Any, Any]:
@@ -78,7 +90,9 @@ def common_type(dtype: Any, *values: Any) -> tuple[Any, Any]:
     return (jnp, dtype) if is_traced(*values) else (np, np.float64)
 
 
-def prepare_data(x: Any, y: Any, weights: Any, intercept: bool, standardize: bool) -> Data:
+def prepare_data(
+    x: Any, y: Any, weights: Any, min_size: Any, intercept: bool, standardize: bool
+) -> Data:
     """Check shapes and values, then centre and scale. Known values keep their own precision."""
     names, index = predictor_names(x), _shared_index(x, y)
     x, y = as_matrix(x), as_floats(y, "y")
@@ -95,17 +109,26 @@ def prepare_data(x: Any, y: Any, weights: Any, intercept: bool, standardize: boo
         raise ValueError(f"x is empty: its shape is {x.shape}")
     precision = np.promote_types(x.dtype, y.dtype)
     dtype = jax.dtypes.canonicalize_dtype(precision)
-    weights, bad_weights = _prepare_weights(weights, len(y))
+    weights, mean_weight, bad_weights = _prepare_weights(weights, len(y))
     status = first_failure(
         bad_weights, _check_finite(x, weights, "x", names), _check_finite(y, weights, "y", None)
     )
     x, x_offset, x_scale = _rescale(x, weights, dtype, intercept, standardize)
     y, y_offset, y_scale = _rescale(y[:, None], weights, dtype, intercept, False)
     x_unit = np.float64(1) if standardize else x_scale
-    units = (y_offset[0], y_scale)
-    offset, scale = units if is_traced(units) else (unit.astype(precision) for unit in units)
-    response = Series(y[:, 0], weights.astype(dtype), offset, scale, status, index)
-    return Data(x, response, x_offset, x_scale, x_unit, bool(intercept), names)
+    response = Series(y[:, 0], weights.astype(dtype), y_offset[0], y_scale, status, index)
+    return Data(
+        x,
+        response,
+        x_offset,
+        x_scale,
+        x_unit,
+        bool(intercept),
+        *_min_size(min_size, weights),
+        mean_weight,
+        precision,
+        names,
+    )
 
 
 def as_matrix(x: Any) -> Any:
@@ -136,9 +159,9 @@ def _shared_index(x: Any, y: Any) -> Any:
     return of_y
 
 
-def _prepare_weights(weights: Any, n: int) -> tuple[Any, Any]:
+def _prepare_weights(weights: Any, n: int) -> tuple[Any, Any, Any]:
     if weights is None:
-        return np.ones(n), 0
+        return np.ones(n), np.float64(1), 0
     weights = as_floats(weights, "weights")
     if weights.shape not in {(n,), (n, 1)}:
         raise ValueError(f"weights has shape {weights.shape} but y has {n} samples")
@@ -149,7 +172,26 @@ def _prepare_weights(weights: Any, n: int) -> tuple[Any, Any]:
         raise ValueError("weights is zero everywhere, so no sample is left")
     weights = xp.where(used, weights, 0)
     mean = xp.sum(weights) / xp.maximum(xp.sum(used), 1).astype(weights.dtype)
-    return weights / xp.where(mean > 0, mean, 1), status
+    return weights / xp.where(mean > 0, mean, 1), mean, status
+
+
+def _min_size(min_size: Any, weights: Any) -> tuple[Any, int]:
+    """`min_size` as given or else a tenth of the samples, and a known lower bound on it."""
+    xp = namespace(weights)
+    observed = xp.sum(weights > 0, dtype=np.int32)
+    n = len(weights) if xp is jnp else int(observed)
+    if min_size is None:
+        size = xp.maximum(xp.minimum(observed, _SMALLEST_DEFAULT_SIZE), (observed + 9) // 10)
+        return size, min(n, _SMALLEST_DEFAULT_SIZE) if xp is jnp else int(size)
+    if isinstance(min_size, float) and 0 < min_size < 1:
+        raise ValueError(
+            f"min_size counts samples: for the share {min_size} of {n}, "
+            f"pass min_size={max(round(min_size * n), 1)}"
+        )
+    size = static_int(min_size, "min_size", 1)
+    if size > n:
+        raise ValueError(f"min_size is {size} but there are only {n} samples")
+    return np.int32(size), size
 
 
 def _check_finite(values: Any, weights: Any, name: str, names: tuple[str, ...] | None) -> Any:

@@ -1,0 +1,78 @@
+"""The paper's choice of λ and γ, in units of the noise, and an estimate of that noise."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcp.regression._cost import Sample
+from jaxcp.solvers._lasso import Intervals, solve_lasso
+from jaxcp.solvers._loops import scan
+
+# With 2k + 1 equal windows, most hold none of k changes, so their median is unharmed.
+_WINDOW_COUNTS = (1, 3, 5, 9, 17)
+_SHORTEST_WINDOW = 12
+_MAX_ROUNDS = 40
+_SETTLED = 0.03
+
+
+@jax.jit
+def paper_settings(arrays: Any, sigma: Array) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """λ = sqrt(log p / δn) and γ = λ / 4 from section 4, scaled to the noise and the predictors.
+
+    The paper has p > n. For fewer predictors γ takes log n instead, as the paper's theorem does:
+    the search still ranges over n positions.
+    """
+    sample, p = Sample(*arrays), arrays[0].shape[1]
+    min_size = jnp.maximum(sample.min_size, 1).astype(sigma.dtype)
+    choices = jnp.maximum(sample.observed[-1], max(p, 2)).astype(sigma.dtype)
+    lasso = sigma * _typical_size(*arrays) * jnp.sqrt(math.log(max(p, 2)) / min_size)
+    return lasso, sigma**2 / 4 * jnp.sqrt(jnp.log(choices) / min_size)
+
+
+@jax.jit
+def estimate_noise(arrays: Any) -> Float[Array, ""]:
+    """The noise's standard deviation, from a scaled Lasso in windows of several lengths.
+
+    A change inflates the estimate of a long window, and too few samples that of a short one, so the
+    length with the lowest median is used.
+    """
+    sample, (x, y, weights, constant, _) = Sample(*arrays), arrays
+    p, size, dtype = x.shape[1], _typical_size(*arrays), y.dtype
+    counts = np.repeat(np.array(_WINDOW_COUNTS, np.int32), _WINDOW_COUNTS)
+    numbers = np.concatenate([np.arange(count, dtype=np.int32) for count in _WINDOW_COUNTS])
+    total = sample.observed[-1]
+    first, stop = numbers * total // counts, (numbers + 1) * total // counts
+    starts, ends = jnp.searchsorted(sample.observed, jnp.stack([first, stop])).astype(jnp.int32)
+    used = (counts == 1) | (total // counts >= _SHORTEST_WINDOW)
+    lengths = (stop - first).astype(dtype)
+    # A window with samples to spare needs no penalty, and then has no bias.
+    level = jnp.where(lengths > 2 * (p + 2), 0, size * jnp.sqrt(lengths * math.log(max(p, 2))))
+    # Noiseless data still get a scale, far above the rounding of their costs.
+    spread = jnp.sum(weights * y**2) / jnp.maximum(total, 1).astype(dtype)
+    spread = jnp.where(spread > 0, spread, 1)
+    floor = 16 * float(jnp.finfo(dtype).eps) * spread
+
+    def one_round(state: Any, _: None) -> tuple[Any, None]:
+        variances, moving = state
+        windows = Intervals(starts, jnp.where(moving, ends, starts), level * jnp.sqrt(variances))
+        solutions = solve_lasso(sample.problem, windows)
+        parameters = jnp.count_nonzero(solutions.coefficients[:, :-1], axis=1).astype(dtype)
+        freedom = jnp.maximum(lengths - parameters - constant[0], 1)
+        new = jnp.where(moving, jnp.maximum(solutions.rss / freedom, floor), variances)
+        return (new, moving & (level > 0) & (new < (1 - _SETTLED) * variances)), None
+
+    (variances, _), _ = scan(one_round, (jnp.full(len(counts), spread), used), length=_MAX_ROUNDS)
+    by_length = jnp.split(jnp.where(used, variances, jnp.inf), np.cumsum(_WINDOW_COUNTS)[:-1])
+    return jnp.sqrt(jnp.min(jnp.stack([jnp.sort(part)[len(part) // 2] for part in by_length])))
+
+
+def _typical_size(x: Array, y: Array, weights: Array, *_: Any) -> Float[Array, ""]:
+    """The median root mean square of the columns that are not zero."""
+    squares = jnp.sum(weights[:, None] * x**2, axis=0) / jnp.maximum(jnp.sum(weights), 1)
+    zeros = jnp.sum(squares == 0, dtype=jnp.int32)
+    median = jnp.sort(squares)[(zeros + len(squares) - 1) // 2]
+    return jnp.sqrt(jnp.where(median > 0, median, 1))

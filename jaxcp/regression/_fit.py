@@ -1,0 +1,106 @@
+"""The estimator: (2.7) and (2.8) of the paper."""
+
+import dataclasses
+from typing import Any, Literal
+
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from jaxcp._checks import namespace, scalar_setting, static_int
+from jaxcp.regression._data import Data, prepare_data
+from jaxcp.regression._defaults import estimate_noise, paper_settings
+from jaxcp.regression._result import RegressionFit, fit_segments, in_user_units
+from jaxcp.regression._search import Plan, find_changes
+from jaxcp.segmentation import first_failure
+
+
+def fit(
+    x: ArrayLike,
+    y: ArrayLike,
+    *,
+    lasso: ArrayLike | None = None,
+    penalty: ArrayLike | None = None,
+    min_size: int | None = None,
+    search: Literal["dp", "binseg"] = "dp",
+    num_changes: int | None = None,
+    sigma: ArrayLike | None = None,
+    intercept: bool = False,
+    standardize: bool = False,
+    weights: ArrayLike | None = None,
+    grid: int | None = None,
+    max_changes: int | None = None,
+) -> RegressionFit:
+    """Find where the coefficients of a sparse linear model change.
+
+    A segment that holds the share r of the n samples has the coefficients that minimise
+    `RSS / n + lasso * sqrt(r) * |b|_1`. The changes minimise the sum of those segments' `RSS / n`,
+    plus `penalty` for each change.
+
+    Args:
+        x: The predictors, of shape `(n, p)`; p may exceed n.
+        y: The response, of shape `(n,)`.
+        lasso: The paper's λ. By default `sigma * sqrt(log(p) / min_size)`, times the median root
+            mean square of the columns of x.
+        penalty: The paper's γ. By default `sigma**2 / 4 * sqrt(log(max(p, n)) / min_size)`.
+        min_size: The fewest samples in a segment. By default a tenth of them, and at least 5.
+        search: "dp" finds the optimum from O(n²) Lassos. "binseg", binary segmentation,
+            approximates it from O(n) for each level of splits.
+        num_changes: Instead of a penalty, find exactly this many changes.
+        sigma: The noise's standard deviation, for the defaults. By default it is estimated.
+        intercept: Give each segment an unpenalised intercept.
+        standardize: Apply `lasso` to columns of root mean square one over the whole series, after
+            centring if there is an intercept. The coefficients are returned in the original units.
+        weights: Relative observation weights. A sample of weight 0 may hold NaN, and does not count
+            towards `min_size`.
+        grid: Search only every `grid`-th position, then refine about the changes found. This is
+            much faster on long series, and may miss the optimum.
+        max_changes: The length of `changes`; by default there is room for any answer.
+
+    Returns:
+        The changes with each segment's coefficients, and the settings that were used.
+    """
+    data = prepare_data(x, y, weights, min_size, intercept, standardize)
+    if penalty is not None and num_changes is not None:
+        raise ValueError("give either penalty or num_changes, not both")
+    step = 1 if grid is None else static_int(grid, "grid", 1)
+    plan = Plan(search, data.shortest, room_for_changes(data, num_changes, max_changes), step)
+
+    series = data.response
+    lasso, bad_lasso = _setting(lasso, "lasso", data.lasso_to_working)
+    penalty, bad_penalty = _setting(penalty, "penalty", lambda value: series.to_working(value, 2))
+    sigma, bad_sigma = _setting(sigma, "sigma", series.to_working, positive=True)
+    if lasso is None or (penalty is None and num_changes is None):
+        sigma = estimate_noise(data.arrays) if sigma is None else sigma
+        default_lasso, default_penalty = paper_settings(data.arrays, sigma)
+        lasso = default_lasso if lasso is None else lasso
+        penalty = default_penalty if penalty is None and num_changes is None else penalty
+
+    found = find_changes(data.arrays, lasso, penalty, plan)
+    status = first_failure(series.status, bad_lasso, bad_penalty, bad_sigma)
+    result = fit_segments(data.arrays, lasso, found, status)
+    used = {"penalty": penalty, "sigma": sigma}
+    known = {name: jnp.asarray(value) for name, value in used.items() if value is not None}
+    return in_user_units(dataclasses.replace(result, **known), data)
+
+
+def room_for_changes(data: Data, num_changes: int | None, max_changes: int | None) -> int:
+    most = data.num_samples // data.shortest - 1
+    if num_changes is None:
+        return most if max_changes is None else static_int(max_changes, "max_changes")
+    if max_changes is not None:
+        raise ValueError("give either num_changes or max_changes, not both")
+    count = static_int(num_changes, "num_changes")
+    if count > most:
+        raise ValueError(
+            f"num_changes={count} with min_size={data.shortest} needs "
+            f"{(count + 1) * data.shortest} samples, but there are {data.num_samples}"
+        )
+    return count
+
+
+def _setting(value: Any, name: str, to_working: Any, positive: bool = False) -> tuple[Any, Any]:
+    """The setting in working units, made harmless if it is traced and bad, and its status."""
+    if value is None:
+        return None, 0
+    value, status = scalar_setting(value, name, positive=positive)
+    return to_working(namespace(value).where(status == 0, value, 1)), status
