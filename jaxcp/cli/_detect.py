@@ -137,7 +137,11 @@ def _detect(flags: dict[str, Any], model: Model, as_json: bool, plot: Path | Non
     from jaxcp._runtime import configure
 
     configure()
-    reports = module.run(request)
+    try:
+        reports = module.run(request)
+    except ValueError as error:
+        # What the reader assumed is often the cause.
+        raise ValueError("\nnote: ".join([str(error), *request.notes])) from error
     failed = [report for report in reports if report.failure]
     if len(failed) == len(reports):
         raise ValueError(f"{failed[0].title}: {failed[0].failure}")

@@ -14,7 +14,7 @@ import pyarrow as pa
 from jaxcp.io import _grid
 from jaxcp.io._column import Column, Reading, listed, make_columns, quoted
 from jaxcp.io._limits import check_shape
-from jaxcp.io._spelling import is_value
+from jaxcp.io._spelling import is_value, narrowed
 
 _ROWS_TO_JUDGE_A_SHEET = 100
 _ROWS_OF_A_TABLE = 5
@@ -58,7 +58,7 @@ def _cell_text(value: Any, reading: Reading) -> str:
         return repr(value).replace(".", reading.decimal or ".")
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ").removesuffix(" 00:00:00")
-    return "" if value is None else str(value)
+    return "" if value is None else narrowed(str(value))
 
 
 def _choose_sheet(sheets: list[Any], reading: Reading) -> Any:

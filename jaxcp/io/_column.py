@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -15,7 +16,9 @@ MISSING = frozenset(
     | {"#n/a", "#na", "#nv", "#div/0!", "#value!", "#ref!", "#num!", "#null!", "#name?"}
 )
 
-_SAMPLE_SIZE = 200
+Answer = TypeVar("Answer")
+
+_SAMPLE_SIZE = 60
 _MAX_LISTED = 12
 _MAX_QUOTED = 60
 
@@ -33,6 +36,7 @@ class Reading:
     missing: frozenset[str] = frozenset()
     sheet: str | None = None
     unit: str = "line"
+    columns: list["Column"] = dataclasses.field(default_factory=list, repr=False)
     notes: list[str] = dataclasses.field(default_factory=list)
 
     def note(self, sentence: str) -> None:
@@ -58,6 +62,7 @@ class Column:
     cells: pa.Array
     lines: np.ndarray
     reading: Reading
+    answers: dict = dataclasses.field(default_factory=dict, repr=False)
 
     @property
     def is_text(self) -> bool:
@@ -101,7 +106,20 @@ def make_columns(
         while name in columns:
             name = f"{name}.{number}"
         columns[name] = Column(heading, name, values, lines, reading)
-    return list(columns.values())
+    reading.columns = list(columns.values())
+    return reading.columns
+
+
+def remembered(function: Callable[[Column], Answer]) -> Callable[[Column], Answer]:
+    """Work out the answer once for each column, and forget it with the column."""
+
+    @functools.wraps(function)
+    def recall(column: Column) -> Answer:
+        if function not in column.answers:
+            column.answers[function] = function(column)
+        return column.answers[function]
+
+    return recall
 
 
 def quoted(text: str) -> str:

@@ -3,7 +3,8 @@
 import contextlib
 import datetime
 import re
-from collections.abc import Collection, Sequence
+import warnings
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxcp.io import _numbers
-from jaxcp.io._column import Column, as_mask, quoted
+from jaxcp.io._column import Column, as_mask, quoted, remembered
 from jaxcp.io._spelling import DATE, MONTHS, is_date
 
 _ISO_DAY = r"^\d{4}-\d\d-\d\d"
@@ -22,19 +23,24 @@ _PERIODS = {"month": "M", "quarter": "Q"}
 _Parts = tuple[str, int, int, str, str]
 
 
+@remembered
 def is_dates(column: Column) -> bool:
     if column.is_text:
         return 2 * sum(map(is_date, column.sample)) > len(column.sample)
     return pa.types.is_timestamp(column.cells.type) or pa.types.is_date(column.cells.type)
 
 
-def read_labels(column: Column, siblings: Collection[Column]) -> pd.Index:
+def read_labels(column: Column) -> pd.Index:
     """Dates or periods if the column has them, else numbers, else its text."""
     if is_dates(column):
         return _read_dates(column).rename(column.heading)
     if not _numbers.is_numeric(column):
         return pd.Index(column.text.to_pandas(), name=column.heading)
-    values = _numbers.read(column, siblings)
+    values = _numbers.read(column)
+    if (column.heading or "").casefold() in {"date", "datum", "datetime"} and _is_serial(values):
+        column.reading.note(f"column {quoted(column.name)} was read as spreadsheet day numbers")
+        dates = pd.to_datetime(values, unit="D", origin="1899-12-30").round("ms")
+        return dates.rename(column.heading)
     if not np.all((values == np.round(values)) & (np.abs(values) < 2**63)):
         return pd.Index(values, name=column.heading)
     whole = values.astype(np.int64)
@@ -47,7 +53,12 @@ def read_labels(column: Column, siblings: Collection[Column]) -> pd.Index:
     return pd.Index(whole, name=column.heading)
 
 
-def read_joined(columns: Sequence[Column], siblings: Collection[Column]) -> pd.Index:
+def _is_serial(values: np.ndarray) -> bool:
+    """Whether these could count days from 1900, as spreadsheets do, between 1927 and 2119."""
+    return bool(np.fmin.reduce(values) > 10_000 and np.fmax.reduce(values) < 80_000)
+
+
+def read_joined(columns: Sequence[Column]) -> pd.Index:
     """Labels from a date and a clock time, or from a year, a month and perhaps a day."""
     first = columns[0]
     if len(columns) > 1:
@@ -56,15 +67,15 @@ def read_joined(columns: Sequence[Column], siblings: Collection[Column]) -> pd.I
         )
         joined = Column(first.heading, first.name, cells, first.lines, first.reading)
         if is_dates(joined):
-            return read_labels(joined, siblings)
-    return read_labels(first, siblings)
+            return read_labels(joined)
+    return read_labels(first)
 
 
-def read_events(column: Column, siblings: Collection[Column]) -> np.ndarray:
+def read_events(column: Column) -> np.ndarray:
     """Float64, or datetime64 in UTC if the dates have a time zone."""
     if not is_dates(column) and not _numbers.is_numeric(column):
-        return _numbers.read(column, siblings)
-    labels = read_labels(column, siblings)
+        return _numbers.read(column)
+    labels = read_labels(column)
     if isinstance(labels, pd.PeriodIndex):
         labels = labels.to_timestamp()
     if isinstance(labels, pd.DatetimeIndex):
@@ -76,7 +87,12 @@ def _read_dates(column: Column) -> pd.Index:
     if not column.is_text:
         return pd.DatetimeIndex(column.cells.to_pandas(date_as_object=False))
     if pc.all(pc.match_substring_regex(column.present, _ISO_DAY)).as_py():
-        with contextlib.suppress(ValueError):
+        with contextlib.suppress(pa.ArrowInvalid):
+            return pd.DatetimeIndex(column.present.cast(pa.timestamp("us")).to_pandas())
+        with (
+            contextlib.suppress(ValueError, FutureWarning),
+            warnings.catch_warnings(action="error"),
+        ):
             return pd.DatetimeIndex(pd.to_datetime(column.present.to_pandas(), format="ISO8601"))
 
     encoded = column.present.dictionary_encode()

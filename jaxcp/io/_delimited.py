@@ -6,7 +6,7 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 import pyarrow as pa
@@ -15,7 +15,7 @@ import pyarrow.csv
 from jaxcp.io import _grid
 from jaxcp.io._column import Reading
 from jaxcp.io._limits import check_size
-from jaxcp.io._spelling import is_date, is_value
+from jaxcp.io._spelling import is_date, is_value, narrowed
 
 _HEAD_LINES = 300
 _SNIFF_CHARACTERS = 100_000
@@ -27,6 +27,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_STRAY_BYTES = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(0x80, 0x100)}
 
 
 def read(content: bytes, reading: Reading) -> _grid.Grid:
@@ -35,8 +36,10 @@ def read(content: bytes, reading: Reading) -> _grid.Grid:
     if b"\r" in content:
         content = re.sub(rb"\r+\n|\r", b"\n", content)
     if b"\x00" in content:
+        line = content.count(b"\n", 0, content.index(0)) + 1
         raise ValueError(
-            "the file is not text, xlsx, Parquet or .npy; if it is text, give its --encoding"
+            f"line {line} holds a NUL byte: the file is damaged, needs --encoding, "
+            "or is none of text, xlsx, Parquet and .npy"
         )
     if re.match(rb'\s*(\{\s*"|\[\s*[-\d\[{"][^\n]*(,|\]\])|\[\s*\n|<[?!a-zA-Z]{4})', content):
         raise ValueError("the file looks like JSON, XML or HTML; save the table as CSV")
@@ -52,30 +55,27 @@ def read(content: bytes, reading: Reading) -> _grid.Grid:
         reading.delimiter = _find_delimiter(content, reading)
     if reading.delimiter == " ":
         content = re.sub(rb"(?m)^ | $", b"", re.sub(rb"[ \t]{2,}|\t", b" ", content))
+    if reading.delimiter == "" and b'""' in content:
+        # CSV writers quote a lone empty cell to tell it from a blank line.
+        content = re.sub(rb'(?m)^""$', b"NA", content)
     return _split(content, reading.delimiter, first_line)
 
 
 def _as_utf8(content: bytes, reading: Reading) -> bytes:
     encoding = reading.encoding or _marked_encoding(content)
+    if encoding is None and content.isascii():
+        return content
     try:
-        if encoding or not content.isascii():
-            content = content.decode(encoding or "utf-8").encode()
+        text = content.decode(encoding or "utf-8")
     except LookupError:
         raise ValueError(f"--encoding {encoding} is not a known text encoding") from None
     except UnicodeError as error:
         if encoding:
             raise ValueError(f"the file is not {encoding} ({error}); check --encoding") from None
         # Digits are the same in every code page, so a wrong guess can garble only names.
-        reading.note("the file is not UTF-8 and was read as cp1252; --encoding names another")
-        content = _as_western(content.removeprefix(codecs.BOM_UTF8)).encode()
-    return re.sub(b"^(%b)+" % codecs.BOM_UTF8, b"", content, count=1)
-
-
-def _as_western(content: bytes) -> str:
-    try:
-        return content.decode("cp1252")
-    except UnicodeError:
-        return content.decode("latin-1")
+        reading.note("bytes that are not UTF-8 were read as cp1252; --encoding names a code page")
+        text = content.decode(errors="surrogateescape").translate(_STRAY_BYTES)
+    return narrowed(text.lstrip("\ufeff")).encode()
 
 
 def _marked_encoding(content: bytes) -> str | None:
@@ -92,22 +92,39 @@ def _marked_encoding(content: bytes) -> str | None:
 
 def _find_delimiter(content: bytes, reading: Reading) -> str:
     """The delimiter that leaves the most digits inside cells that are numbers or dates."""
-    head = content[:_SNIFF_CHARACTERS].decode(errors="ignore").split("\n")[:_HEAD_LINES]
-    lines = [line for line in head if line.strip() and not line.startswith("#")]
+    head = (line.decode().rstrip("\n") for line in io.BytesIO(content))
+    wanted = (line[:_SNIFF_CHARACTERS] for line in head if line.strip() and line[0] != "#")
+    lines = list(itertools.islice(wanted, _HEAD_LINES))
+    # Of a wide file the beginning of each line is enough, and all of it would be slow.
+    lines = [line[: _SNIFF_CHARACTERS // len(lines)] for line in lines]
     candidates = [d for d in ("\t", ";", "|", ",", " ") if any(d in line for line in lines)]
     rows = {delimiter: _trial(lines, delimiter) for delimiter in (*candidates, "")}
     scores = {
         delimiter: sum(sum(map(str.isdigit, c)) for row in cells for c in row if is_value(c))
         for delimiter, cells in rows.items()
     }
-    for delimiter in candidates:
-        widths = [len(row) for row in rows[delimiter]]
-        if scores[delimiter] < 0.9 * max(scores.values()) or np.median(widths) < 2:
-            continue
-        if delimiter in ", " and _is_one_column(lines, rows[delimiter], reading):
-            return ""
-        return delimiter
+    splitting = [d for d in candidates if _usually(rows[d], lambda row: len(row) > 1)]
+    if splitting[:-1] and " " in splitting and not _usually(rows[" "], _all_values):
+        # The space of "Week 1,23" is part of a name.
+        splitting.remove(" ")
+    best = max(scores[delimiter] for delimiter in (*splitting, ""))
+    for delimiter in splitting:
+        if delimiter not in ", " and scores[delimiter] >= 0.4 * best:
+            return delimiter
+        if scores[delimiter] >= 0.9 * best:
+            return "" if _is_one_column(lines, rows[delimiter], reading) else delimiter
     return ""
+
+
+def _usually(rows: list[list[str]], test: Callable[[list[str]], bool]) -> bool:
+    """Whether at least half of the later rows pass; the earlier ones may be titles."""
+    later = [row for row in rows if any(map(is_value, row))] or rows
+    later = later[len(later) // 3 :]
+    return 2 * sum(map(test, later)) >= len(later)
+
+
+def _all_values(row: list[str]) -> bool:
+    return all(map(is_value, row))
 
 
 def _trial(lines: list[str], delimiter: str) -> list[list[str]]:
@@ -120,7 +137,7 @@ def _trial(lines: list[str], delimiter: str) -> list[list[str]]:
 
 def _is_one_column(lines: list[str], rows: list[list[str]], reading: Reading) -> bool:
     """Whether the commas or spaces are inside the values, as in 1,5 or 1 120 or 5 May 2020."""
-    data = [i for i, row in enumerate(rows) if all(map(is_value, row)) or is_date(lines[i].strip())]
+    data = [i for i, row in enumerate(rows) if _all_values(row) or is_date(lines[i].strip())]
     if not data or not all(is_value(lines[i].strip()) for i in data):
         return False
     if reading.decimal == "," or all(is_date(lines[i].strip()) for i in data):

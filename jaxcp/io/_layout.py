@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 
 from jaxcp.io._column import Column, Reading, as_mask, make_columns, quoted
 from jaxcp.io._grid import Grid
+from jaxcp.io._header import Row, find_header, uncommented, value_columns
 from jaxcp.io._spelling import is_value
 
 _HEAD_ROWS = 300
@@ -17,9 +18,6 @@ _SUMMARY = re.compile(
     r"((grand |sub)?totals?|sum|summe|gesamt|mean|average|avg|median|min|max|count)\b\W*(\(.*)?",
     re.IGNORECASE,
 )
-_UNIT = re.compile(r"[(\[].*[)\]]|-?|units?:?|yyyy.*|%|°.", re.IGNORECASE)
-
-Row = list[str]
 
 
 def find_table(grid: Grid, reading: Reading) -> list[Column]:
@@ -29,20 +27,23 @@ def find_table(grid: Grid, reading: Reading) -> list[Column]:
     whole, grid = grid, _without_blank_rows(grid, reading)
     if len(grid) == 0:
         return []
-    grid = _without_margins(grid)
+    grid = _without_margins(_without_early_comments(grid))
     head = grid.rows(0, min(_HEAD_ROWS, max(20, _HEAD_CELLS // len(grid.columns))))
-    valued = _value_columns(head, reading)
-    header_row, start = _find_header(head, valued, reading)
+    valued = value_columns(head, reading)
+    header_row, start = find_header(head, valued, reading)
+    if header_row == 0 and reading.header is None and all(map(is_value, filter(None, head[0]))):
+        reading.note(f"took {_shown(head[0])} for column names; --no-header makes it data")
     if len(grid) == 1 and start == 0 and len(valued) > 2:
         cells = pa.concat_arrays(grid.columns)
         return make_columns([None], [cells], np.repeat(grid.lines, len(cells)), reading)
+    if start == len(grid):
+        return []
     for row in [row for row in range(start) if row != header_row][:1]:
-        count = start - (header_row is not None)
         reading.note(
-            f"skipped {count} {reading.unit}{'s' * (count > 1)} above the data, "
-            f"starting with {_shown(head[row])}"
+            f"the data start at {reading.unit} {grid.lines[start]}; "
+            f"what stands above, such as {_shown(head[row])}, was skipped"
         )
-    header = None if header_row is None else _uncommented(head[header_row], reading)
+    header = None if header_row is None else uncommented(head[header_row], reading)
     body = grid.take(np.arange(start, len(grid)))
     body = _without_footer(_without_interruptions(body, header, reading), valued, reading)
     if len(body) == 0:
@@ -77,78 +78,16 @@ def _note_blank_rows(whole: Grid, filled: Grid, body: Grid, reading: Reading) ->
         )
 
 
+def _without_early_comments(grid: Grid) -> Grid:
+    """Of the comments that open a file, only the last few can be its header."""
+    is_comment = as_mask(pc.starts_with(grid.columns[0], "# ")) | as_mask(
+        pc.equal(grid.columns[0], "#")
+    )
+    return grid.take(np.arange(max(is_comment.argmin() - _HEAD_ROWS // 10, 0), len(grid)))
+
+
 def _without_margins(grid: Grid) -> Grid:
     return Grid([column for column in grid.columns if _filled(column).any()], grid.lines)
-
-
-def _value_columns(head: list[Row], reading: Reading) -> list[int]:
-    """The columns that hold numbers or dates in most of the later rows."""
-    later = [row for row in head[len(head) // 2 :] if any(map(is_value, row))]
-    later = later or [row for row in head if any(map(is_value, row))]
-    valued = []
-    for number, cells in enumerate(zip(*later[-40:], strict=True)):
-        present = [cell for cell in cells if not reading.is_missing(cell)]
-        if 2 * sum(map(is_value, present)) > len(present) and 4 * len(present) > len(cells):
-            valued.append(number)
-    return valued
-
-
-def _find_header(head: list[Row], valued: list[int], reading: Reading) -> tuple[int | None, int]:
-    """The row of names, if there is one, and the first row of data."""
-    if reading.header is not None or not valued:
-        return (None, 0) if reading.header is False else (0, 1)
-
-    def words(row: Row) -> list[int]:
-        return [j for j in valued if not is_value(row[j]) and not reading.is_missing(row[j])]
-
-    def is_data(row: Row) -> bool:
-        return not words(row) and any(is_value(row[j]) for j in valued) and not _is_comment(row)
-
-    def could_be_header(row: Row) -> bool:
-        row = _uncommented(row, reading)
-        wide_enough = any(row[1:]) or valued == [0]
-        too_wide = reading.delimiter == " " and sum(map(bool, row)) > max(widths)
-        return wide_enough and not too_wide and bool(words(row)) and not is_value(row[valued[0]])
-
-    first = next((i for i, row in enumerate(head) if is_data(row)), len(head))
-    widths = [sum(map(bool, row)) for row in head[first:] if is_data(row)] or [len(head[0])]
-    if first == 0 and _is_numbered_header(head):
-        return 0, 1
-    above = [i for i in range(first) if could_be_header(head[i])]
-    if not above:
-        # A first row with a mistyped value is still data, and must fail as such.
-        begins = (i for i in range(first) if is_value(head[i][valued[0]]) or not words(head[i]))
-        return None, next((i for i in begins if not _is_comment(head[i])), first)
-    last = above[-1]
-    if last - 1 in above and _is_units(head[last], head[last - 1]):
-        return last - 1, last + 1
-    return last, last + 1
-
-
-def _is_numbered_header(head: list[Row]) -> bool:
-    """pandas heads unnamed columns 0, 1, 2, after a blank for the index."""
-    row = head[0]
-    numbers = [str(number) for number in range(len(row))]
-    if len(head) < 3:
-        return False
-    fractional = all("." in cell for later in head[1:] for cell in later)
-    return (len(row) > 1 and row == ["", *numbers[:-1]]) or (row == numbers and fractional)
-
-
-def _is_units(row: Row, above: Row) -> bool:
-    fuller_above = sum(map(bool, above)) >= sum(map(bool, row))
-    return fuller_above and any(map(_UNIT.fullmatch, row[: max(len(above), 1)])) and all(above[:1])
-
-
-def _is_comment(row: Row) -> bool:
-    return row[0].startswith("#")
-
-
-def _uncommented(row: Row, reading: Reading) -> Row:
-    """NumPy's `savetxt` puts a # before the header."""
-    if row[0] == "#" and reading.delimiter == " ":
-        return [*row[1:], ""]
-    return [re.sub(r"^#\s*(?=.)", "", row[0]), *row[1:]]
 
 
 def _without_interruptions(body: Grid, header: Row | None, reading: Reading) -> Grid:
@@ -171,26 +110,27 @@ def _without_interruptions(body: Grid, header: Row | None, reading: Reading) -> 
 
 def _without_footer(body: Grid, valued: list[int], reading: Reading) -> Grid:
     """Drop totals and remarks from the end."""
+    tail = body.rows(max(1, len(body) - _MAX_FOOTER_ROWS), len(body))
     stop = len(body)
-    for row in reversed(body.rows(max(1, len(body) - _MAX_FOOTER_ROWS), len(body))):
+    for row in reversed(tail if valued else []):
         cells = [cell for cell in row if not reading.is_missing(cell)]
-        if not cells or not valued:
+        if not cells or is_value(cells[0]):
             break
-        worded = re.search(r"[^\W\d]{3}", cells[0]) and not is_value(cells[0])
-        # With names in the first column, a lone name is a row whose value is missing.
-        remark = valued[0] == 0 or (not any(row[1:]) and re.search("[ :]", cells[0]))
-        if not (_SUMMARY.fullmatch(cells[0]) or (worded and remark)):
-            break
-        if is_value(row[0]) or (len(valued) > 1 and _is_typo(row, valued)):
+        # In a long table, "Total" may be the name of the last series.
+        is_summary = _SUMMARY.fullmatch(cells[0]) and sum(cells[0] in other for other in tail) == 1
+        if not (is_summary or _is_remark(row, valued)):
             break
         stop -= 1
         reading.note(f"skipped {reading.unit} {body.lines[stop]}, below the data: {_shown(row)}")
     return body.take(np.arange(stop))
 
 
-def _is_typo(row: Row, valued: list[int]) -> bool:
-    """Whether a row is data but for its first cell."""
-    return not _SUMMARY.fullmatch(row[0]) and all(is_value(row[j]) for j in valued[1:])
+def _is_remark(row: Row, valued: list[int]) -> bool:
+    if valued[0] > 0:
+        # With names in the first column, a lone name is a row whose values are missing.
+        return not any(row[1:]) and bool(re.search("[ :`]", row[0]))
+    rest_is_data = len(valued) > 1 and all(is_value(row[j]) for j in valued[1:])
+    return not rest_is_data and bool(re.search(r"[^\W\d]{3}|^\W+$", row[0]))
 
 
 def _named(body: Grid, header: Row | None, reading: Reading) -> list[Column]:

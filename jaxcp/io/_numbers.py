@@ -1,19 +1,20 @@
 """A column as numbers, whatever its decimal mark and its grouping of thousands."""
 
 import contextlib
-from collections.abc import Iterable
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxcp.io._column import Column, as_mask, quoted
+from jaxcp.io._column import Column, as_mask, quoted, remembered
 from jaxcp.io._spelling import GAP, UNDRESS, is_date, is_number, number_pattern
 
 _EITHER_WAY = r"^-?[1-9][0-9]{0,2}[.,][0-9]{3}$"
+_WITNESSES = 100
 _USUAL_SENTINELS = (-999.0, -9999.0, -99999.0, -999.9, -99.99, -999.99)
 
 
+@remembered
 def is_numeric(column: Column) -> bool:
     """Whether most of the column is numbers. A stray word is an error, not a reason to skip it."""
     if column.is_text:
@@ -22,10 +23,11 @@ def is_numeric(column: Column) -> bool:
     return pa.types.is_floating(kind) or pa.types.is_integer(kind)
 
 
-def read(column: Column, siblings: Iterable[Column] = ()) -> np.ndarray:
+@remembered
+def read(column: Column) -> np.ndarray:
     """Float64, with NaN where a value is missing. Other columns may settle the decimal mark."""
     if column.is_text:
-        values = _parse(column, siblings)
+        values = _parse(column)
     elif is_numeric(column):
         values = _as_floats(column.cells)
     else:
@@ -38,14 +40,17 @@ def read(column: Column, siblings: Iterable[Column] = ()) -> np.ndarray:
                 f"correct it, or mask it with --missing={column.text[row]}"
             )
     marks = [float(mark) for mark in column.reading.missing if _is_float(mark)]
-    values = np.where(np.isin(values, marks), np.nan, values)
-    lowest = np.fmin.reduce(values)
+    return np.where(np.isin(values, marks), np.nan, values)
+
+
+def note_sentinels(column: Column) -> None:
+    """Warn of a value such as -999, which would show as a change or an outlier."""
+    lowest = np.fmin.reduce(read(column))
     if lowest in _USUAL_SENTINELS:
         column.reading.note(
             f"column {quoted(column.name)} holds {lowest:g}, which was taken as a number; "
             f"if it marks a missing value, give --missing={lowest:g}"
         )
-    return values
 
 
 def _is_float(text: str) -> bool:
@@ -58,14 +63,14 @@ def _as_floats(cells: pa.Array) -> np.ndarray:
     return cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
 
 
-def _parse(column: Column, siblings: Iterable[Column]) -> np.ndarray:
+def _parse(column: Column) -> np.ndarray:
     cells = column.present
     if column.reading.decimal != "," and not _could_be_grouped(cells):
         with contextlib.suppress(pa.ArrowInvalid):
             return _as_floats(cells)
     _refuse_mixed_percent(column)
     cells = _undressed(cells)
-    decimal = column.reading.decimal or _decimal_mark(column, cells, siblings)
+    decimal = column.reading.decimal or _decimal_mark(column, cells)
     wrong = as_mask(pc.invert(pc.match_substring_regex(cells, number_pattern(decimal))))
     if wrong.any():
         raise ValueError(_why_not_a_number(column, int(wrong.argmax()), decimal))
@@ -109,7 +114,14 @@ def _evidence(cells: pa.Array) -> dict[str, int]:
     return {mark: count for mark, count in counts.items() if count}
 
 
-def _decimal_mark(column: Column, cells: pa.Array, siblings: Iterable[Column]) -> str:
+@remembered
+def _marks(column: Column) -> set[str]:
+    if not (column.is_text and is_numeric(column)):
+        return set()
+    return set(_evidence(_undressed(pa.array(column.sample, pa.string()))))
+
+
+def _decimal_mark(column: Column, cells: pa.Array) -> str:
     if shown := _evidence(cells):
         return max(shown, key=shown.__getitem__)
     unclear = as_mask(pc.match_substring_regex(cells, _EITHER_WAY))
@@ -118,10 +130,7 @@ def _decimal_mark(column: Column, cells: pa.Array, siblings: Iterable[Column]) -
     row = int(unclear.argmax())
     mark, other = (".", ",") if "." in str(cells[row]) else (",", ".")
 
-    elsewhere: set[str] = set()
-    for sibling in siblings:
-        if sibling.is_text and sibling is not column and is_numeric(sibling):
-            elsewhere.update(_evidence(_undressed(pa.array(sibling.sample, pa.string()))))
+    elsewhere = {shown for near in column.reading.columns[:_WITNESSES] for shown in _marks(near)}
     if len(elsewhere) == 1 and (mark, elsewhere) != (".", {","}):
         return elsewhere.pop()
     # No format writes 963 beside a decimal 1.120: it would be 963.000, or else 1.12.
@@ -134,9 +143,8 @@ def _decimal_mark(column: Column, cells: pa.Array, siblings: Iterable[Column]) -
             f"if it is a decimal mark, give --decimal {_name(mark)}"
         )
         return other
-    if mark == "." and not elsewhere and delimiter != ";" and not hundreds:
-        return "."
-    if mark == "." and not elsewhere and delimiter in {",", None}:
+    point_is_usual = delimiter in {",", None} or (delimiter != ";" and not hundreds)
+    if mark == "." and point_is_usual and not elsewhere:
         return "."
     raise ValueError(
         f"{column.quote(row)}, in which '{mark}' may be the decimal mark or group thousands; "

@@ -45,7 +45,7 @@ def by_time(
     for rows in groups:
         own = times[rows[known[rows]]]
         rises, falls = (own[1:] > own[:-1]).any(), (own[1:] < own[:-1]).any()
-        repeats = len(own) - len(np.unique(own))
+        repeats = np.count_nonzero(np.diff(np.sort(own) if rises and falls else own) == 0)
         if len(own) < len(rows) and ((rises and falls) or not known[rows[-1]]):
             row = rows[~known[rows]][-1]
             raise ValueError(

@@ -26,6 +26,10 @@ _PERHAPS_ROW_NUMBER = {"index", "id", "i", "n", "no", "nr", "x", "obs", "sample"
 _DATA = {"value", "values", "y", "count", "counts"}
 
 
+def is_usual_heading(text: str) -> bool:
+    return text.casefold() in _TIME or text.casefold() in _DATA
+
+
 def names_time(column: Column) -> bool:
     """Whether rows should be sorted by this column. A row number may be left from another order."""
     return _dates.is_dates(column) or _key(column) not in _ROW_NUMBER | _PERHAPS_ROW_NUMBER
@@ -78,6 +82,8 @@ def data_column(columns: Sequence[Column]) -> Column:
             f"the only column, {names}, holds times: give --model events if they are the times "
             f"of events, or --column {names} if they are the data"
         )
+    if empty := [column.name for column in columns if column.is_text and not column.sample]:
+        raise ValueError(f"every value of column {listed(empty)} is missing")
     raise ValueError(
         f"no column of {names} holds numbers other than times or row numbers; "
         "name the data with --column, or check --delimiter and --skip-rows"
@@ -101,7 +107,7 @@ def _counts_up(column: Column, columns: Sequence[Column]) -> bool:
     hinted = bool(words & _TIME) or key in _PERHAPS_TIME | _PERHAPS_ROW_NUMBER
     leads = column is columns[0]
     try:
-        values = _numbers.read(column, columns)
+        values = _numbers.read(column)
     except ValueError:
         return False
     values = values[~np.isnan(values)]

@@ -62,6 +62,16 @@ _UNDRESS = [(re.compile(pattern), replacement) for pattern, replacement in UNDRE
 _CLOCK = re.compile(CLOCK, re.IGNORECASE)
 
 
+_FULL_WIDTH = {ord(narrow) + 0xFEE0: narrow for narrow in "0123456789+-./:"}
+
+
+def narrowed(text: str) -> str:
+    """The text with the full-width digits and signs of East Asian keyboards as ASCII."""
+    return (
+        text if text.isascii() else re.sub("[＋-：]+", lambda m: m[0].translate(_FULL_WIDTH), text)
+    )
+
+
 def is_number(cell: str) -> bool:
     if _PLAIN.fullmatch(cell):
         return True

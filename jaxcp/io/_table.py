@@ -48,6 +48,8 @@ class Table:
         hint = f" (did you mean {folded[close[0]]!r}?)" if close else ""
         if not column.isascii() and not all(map(str.isascii, self.names)):
             hint += " (if the names look garbled, give --encoding)"
+        if self._columns[self.names[0]].heading is None:
+            hint += " (no header was found: give --header, or the column's number)"
         raise ValueError(f"there is no column {column!r}{hint}; the file has {listed(self.names)}")
 
     def place(self, row: int) -> str:
@@ -56,7 +58,8 @@ class Table:
 
     def numbers(self, column: str) -> np.ndarray:
         """A column as float64, with NaN for missing values. Text raises, naming its line."""
-        return _numbers.read(self._column(column), self._columns.values())
+        _numbers.note_sentinels(self._column(column))
+        return _numbers.read(self._column(column)).copy()
 
     def matrix(self, columns: Sequence[str]) -> np.ndarray:
         """Several columns of `numbers`, with shape `(rows, columns)`."""
@@ -68,11 +71,11 @@ class Table:
 
     def times(self, column: str) -> pd.Index:
         """A column as an index of numbers, dates or periods, or failing those of text."""
-        return _dates.read_labels(self._column(column), self._columns.values())
+        return _dates.read_labels(self._column(column))
 
     def events(self, column: str) -> np.ndarray:
         """Event times in the file's order: float64 or datetime64, with NaN or NaT if missing."""
-        return _dates.read_events(self._column(column), self._columns.values())
+        return _dates.read_events(self._column(column))
 
     def numeric_columns(self, *, exclude: Collection[str] = ()) -> list[str]:
         """The columns that mostly hold numbers, leaving out times and row numbers."""
@@ -108,7 +111,7 @@ class Table:
         found = _roles.time_columns(others) if time is None else [self._column(time)]
         if not found:
             return [(rows, None) for rows in groups]
-        labels = _dates.read_joined(found, self._columns.values())
+        labels = _dates.read_joined(found)
         if sort:
             is_time = time is not None or _roles.names_time(found[0])
             groups = _order.by_time(groups, labels, found[0], others, is_time=is_time)
