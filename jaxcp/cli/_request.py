@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Collection, Sequence
 
 from jaxcp.io import Table, read_table
@@ -52,6 +53,11 @@ class Request:
     skip_rows: int | None = None
     missing: Sequence[str] = ()
     sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, float) and not math.isfinite(value):
+                raise ValueError(f"{_spelled(name)} must be a finite number, not {value}")
 
     @functools.cached_property
     def table(self) -> Table:

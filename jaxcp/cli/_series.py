@@ -1,6 +1,5 @@
 """The series that a request names, and their way through `jaxcp.batch`."""
 
-import collections
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -11,7 +10,9 @@ import pandas as pd
 from jaxcp.cli._request import Request
 
 _MAX_SERIES = 1_000_000
-_SHORTEST_BUCKET = 64
+_SHORTEST_BUCKET = 128
+_LONGEST_ROUNDED = 16_384
+_SAMPLES_WORTH_A_COMPILATION = 1_000_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +45,8 @@ def read_series(request: Request) -> list[Series]:
     taken = [*request.by, *filter(None, [request.time, request.exposure])]
     names = [table.find(name) for name in request.column] or [table.data_column(exclude=taken)]
     columns = {name: table.numbers(name) for name in names}
+    if both := set(names) & {table.find(name) for name in taken}:
+        raise ValueError(f"column {both.pop()!r} cannot be the data and serve another flag too")
     groups = table.groups(request.by)
     if len(groups) * len(columns) > _MAX_SERIES:
         raise ValueError(
@@ -66,19 +69,16 @@ def fit_in_batches(fit: Callable[..., Any], problems: Sequence[Sequence[np.ndarr
     """`fit(*arrays)` for each problem, with one compilation for each bucket of lengths.
 
     A problem's arrays are padded with zeros at the end, so one of them must be a weight or an
-    exposure. A result's `n` is the padded length, and its fields are NumPy arrays.
+    exposure. A result's `n` is the padded length, even of a lone problem, and
+    its fields are NumPy arrays.
     """
     import jax
 
     import jaxcp
 
-    buckets = collections.defaultdict(list)
-    for number, arrays in enumerate(problems):
-        buckets[_bucket(len(arrays[0]))].append(number)
     results: list[Any] = [None] * len(problems)
     fit_all = jaxcp.batch(fit)
-    for numbers in buckets.values():
-        length = max(len(problems[number][0]) for number in numbers)
+    for length, numbers in _buckets([len(arrays[0]) for arrays in problems]).items():
         stacked = np.zeros((len(problems[0]), len(numbers), length))
         for position, number in enumerate(numbers):
             stacked[:, position, : len(problems[number][0])] = problems[number]
@@ -88,6 +88,17 @@ def fit_in_batches(fit: Callable[..., Any], problems: Sequence[Sequence[np.ndarr
     return results
 
 
-def _bucket(length: int) -> int:
-    """Lengths within a factor of four share a bucket: padding costs less than compiling."""
-    return ((max(length, _SHORTEST_BUCKET) - 1).bit_length() + 1) // 2
+def _buckets(lengths: Sequence[int]) -> dict[int, list[int]]:
+    """For each padded length, the problems that get it."""
+    buckets: dict[int, list[int]] = {}
+    padded = 0
+    for rank, number in enumerate(sorted(range(len(lengths)), key=lambda i: -lengths[i])):
+        own = lengths[number]
+        if own <= _LONGEST_ROUNDED:
+            # Round lengths let the next file reuse this one's compiled program.
+            own = max(_SHORTEST_BUCKET, 1 << (own - 1).bit_length())
+        saved = (padded - own) * (len(lengths) - rank)
+        if not buckets or (2 * own <= padded and saved > _SAMPLES_WORTH_A_COMPILATION):
+            padded = own
+        buckets.setdefault(padded, []).append(number)
+    return buckets

@@ -36,6 +36,7 @@ class Reading:
     missing: frozenset[str] = frozenset()
     sheet: str | None = None
     unit: str = "line"
+    guessed_encoding: bool = False
     columns: list["Column"] = dataclasses.field(default_factory=list, repr=False)
     notes: list[str] = dataclasses.field(default_factory=list)
 

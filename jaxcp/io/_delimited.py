@@ -74,6 +74,7 @@ def _as_utf8(content: bytes, reading: Reading) -> bytes:
             raise ValueError(f"the file is not {encoding} ({error}); check --encoding") from None
         # Digits are the same in every code page, so a wrong guess can garble only names.
         reading.note("bytes that are not UTF-8 were read as cp1252; --encoding names a code page")
+        reading.guessed_encoding = True
         text = content.decode(errors="surrogateescape").translate(_STRAY_BYTES)
     return narrowed(text.lstrip("\ufeff")).encode()
 

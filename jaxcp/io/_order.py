@@ -4,21 +4,34 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 
 from jaxcp.io import _numbers
-from jaxcp.io._column import Column, quoted
+from jaxcp.io._column import Column, as_mask, quoted
 
 
 def groups(columns: Sequence[Column], n: int) -> list[tuple[Mapping[str, str], np.ndarray]]:
     """Each combination of values with its rows. NA names a group here: it may be Namibia."""
     codes = np.zeros(n, np.int64)
     for column in columns:
+        _refuse_garbled(column)
         own = _codes(column)
         codes = pd.factorize(codes * (own.max() + 1) + own)[0]
         if any(str(cell) == "" for cell in column.text.unique()):
             column.reading.note(f"rows with a blank {quoted(column.name)} form their own series")
     members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
     return [({c.name: str(c.text[rows[0]]) for c in columns}, rows) for rows in members]
+
+
+def _refuse_garbled(column: Column) -> None:
+    """Western words seldom have three accents in a row; other scripts read as cp1252 always do."""
+    if column.reading.guessed_encoding:
+        garbled = as_mask(pc.match_substring_regex(column.text, "[^ -~]{3}"))
+        if garbled.any():
+            raise ValueError(
+                f"{column.quote(int(garbled.argmax()))}, which is neither UTF-8 nor Western text; "
+                "give --encoding, such as cp1251, gbk, cp932 or cp949"
+            )
 
 
 def by_time(

@@ -135,6 +135,13 @@ def test_settings_override_what_is_found(table_of):
     assert table.place(0) == "line 3"
 
 
+def test_groups_in_another_script_need_the_encoding(table_of):
+    table = table_of("site,v\nМосква,1\nМосква,7\n".encode("cp1251"))
+    assert table.numbers("v").tolist() == [1, 7]
+    with pytest.raises(ValueError, match=r"line 2.*--encoding"):
+        table.groups(["site"])
+
+
 def test_one_stray_byte_does_not_garble_the_rest(table_of):
     table = table_of("site,v\nZürich,1\n".encode() + "Zürich,2\n".encode("cp1252"))
     assert table.text("site").tolist() == ["Zürich", "Zürich"]

@@ -23,6 +23,9 @@ def run(request: Request) -> list[Report]:
     """Fit every series that the request names."""
     estimator = _estimator(request)
     series = read_series(request)
+    longest = max(np.isfinite(one.values).sum() for one in series)
+    if request.min_size is not None and request.min_size > longest:
+        raise ValueError(f"--min-size is {request.min_size}, but there are only {longest} samples")
     problems = [(np.nan_to_num(one.values), np.isfinite(one.values)) for one in series]
     results = fit_in_batches(lambda y, weights: estimator(y, weights=weights), problems)
     return [_report(one, result, request) for one, result in zip(series, results, strict=True)]
