@@ -61,7 +61,7 @@ def mise(estimate: Any, truth: Any) -> Float[Array, "*batch"]:
     is the MISE. Each argument is a result with `fitted`, a `Simulation` or an array.
     """
     fitted, signal = _values(estimate, "estimate"), _values(truth, "truth")
-    statuses = [x.status for x in (estimate, truth) if isinstance(x, Segmentation)]
+    statuses = [x.status for x in (estimate, truth) if hasattr(x, "status")]
     batch_ndim = max(map(np.ndim, statuses), default=0)
     own_shape = max(fitted.shape, signal.shape, key=len)[batch_ndim:]
     if any(x.shape[batch_ndim:] != own_shape != x.shape for x in (fitted, signal)):
@@ -76,11 +76,10 @@ def mise(estimate: Any, truth: Any) -> Float[Array, "*batch"]:
 
 
 def _values(source: Any, name: str) -> Any:
-    if isinstance(source, Segmentation):
-        if not hasattr(type(source), "fitted"):
-            raise ValueError(f"{name} is a {type(source).__name__}, which has no fitted values")
-        source = source.fitted  # type: ignore[attr-defined]
-    return as_floats(source, name)
+    values = getattr(source, "fitted", source)
+    if isinstance(values, Segmentation) or values is None:
+        raise ValueError(f"{name} is a {type(source).__name__}, which has no fitted values")
+    return as_floats(values, name)
 
 
 @scorer

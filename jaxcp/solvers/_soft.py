@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int32
 from jaxcp._checks import as_floats, require, scalar_setting, static_int
 from jaxcp.segmentation import Status, first_failure
 from jaxcp.solvers._cost import SegmentCost
+from jaxcp.solvers._loops import varying
 from jaxcp.solvers._soft_derivatives import free_energy, gradient
 from jaxcp.solvers._soft_sweeps import Energies, Estimate, forbidden, forward_sweep, tile_size
 
@@ -65,12 +66,17 @@ def soft_partition(
         estimate: A function `(cost, starts, end)` of the same marks as `cost.between`, giving what
             is fitted on each segment, with the segments on its last axis.
     """
-    min_size = static_int(min_size, "min_size", 1)
-    if min_size > cost.n:
-        raise ValueError(f"min_size is {min_size} but there are only {cost.n} samples")
+    min_size = checked_min_size(min_size, cost.n)
     penalty, bad_penalty = checked_penalty(penalty, cost.n)
     temperature, bad_temperature = scalar_setting(temperature, "temperature", positive=True)
     return smooth(cost, penalty, temperature, (bad_penalty, bad_temperature), min_size, estimate)
+
+
+def checked_min_size(min_size: int, n: int) -> int:
+    min_size = static_int(min_size, "min_size", 1)
+    if min_size > n:
+        raise ValueError(f"min_size is {min_size} but there are only {n} samples")
+    return min_size
 
 
 def checked_penalty(penalty: Any, n: int) -> tuple[Any, Any]:
@@ -96,7 +102,7 @@ def smooth(
 ) -> SoftPartition:
     """`soft_partition` on checked input, whose faults `statuses` lists."""
     n = cost.n
-    energies = _energies(cost, penalty, temperature, min_size, estimate)
+    energies = varying(_energies(cost, penalty, temperature, min_size, estimate))
     untilted = dataclasses.replace(energies, tilt=None, estimate=None)
     free = forward_sweep(lax.stop_gradient(untilted), tilted=False)
     total = free_energy(untilted, free)
@@ -141,14 +147,16 @@ def _energies(
     marks = jax.tree.map(
         lambda leaf: jnp.concatenate([leaf, jnp.repeat(leaf[..., -1:], spare, -1)], -1), marks
     )
-    return Energies(cost, coldness, marks, jnp.pad(entry, (1, 1 + spare)), tilt, estimate, min_size)
+    arrays, rest = eqx.partition(cost, eqx.is_array)
+    entry = jnp.pad(entry, (1, 1 + spare))
+    return Energies(arrays, coldness, marks, entry, tilt, rest, estimate, n, min_size)
 
 
 @jax.jit
 def log_probability(soft: SoftPartition, changes: Int32[Array, " k"]) -> Float[Array, ""]:
     """The log-probability of the partition with these sorted changes, padded with n."""
     energies = soft._energies
-    cost = energies.cost
+    cost = eqx.combine(energies.cost, energies.fixed_cost)
     edges = jnp.concatenate([np.int32([0]), changes, np.int32([cost.n])])
     marks = jax.tree.map(lambda leaf: leaf[..., edges, None], energies.marks)
     starts = jax.tree.map(lambda leaf: leaf[..., :-1, :], marks)

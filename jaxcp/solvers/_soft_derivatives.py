@@ -16,7 +16,6 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from jaxcp.solvers._loops import varying
 from jaxcp.solvers._soft_sweeps import Energies, backward_sweep, forward_sweep
 
 # One flag for each leaf of an `Energies`.
@@ -26,7 +25,7 @@ Selection = tuple[bool, ...]
 @jax.custom_jvp
 def free_energy(energies: Energies, free: Array) -> Float[Array, ""]:
     """The free energy of the whole series, given the forward sweep, which carries no slope."""
-    return free[energies.cost.n]
+    return free[energies.n]
 
 
 @functools.partial(free_energy.defjvp, symbolic_zeros=True)
@@ -71,7 +70,7 @@ def _hessian_product(
     energies: Energies, given: Selection, wanted: Selection, directions: list[Array]
 ) -> list[Array]:
     moves, flags = _flags(given, energies), _flags(wanted, energies)
-    moving, fixed = eqx.partition(varying(energies), moves)
+    moving, fixed = eqx.partition(energies, moves)
     leaves, layout = jax.tree.flatten(moving)
 
     def slopes(leaves: list[Array]) -> list[Array]:
@@ -99,7 +98,7 @@ def _linear(
 
     def pack(leaves: list[Array]) -> Array:
         vector = jnp.concatenate([leaf.ravel().astype(one.dtype) for leaf in leaves])
-        return varying(jnp.pad(vector, (0, size - len(vector))))
+        return jnp.pad(vector, (0, size - len(vector)))
 
     def unpack(vector: Array, like: list[Array]) -> list[Array]:
         parts = jnp.split(vector, np.cumsum([leaf.size for leaf in like]))

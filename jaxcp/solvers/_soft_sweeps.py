@@ -6,6 +6,7 @@ Both sweeps visit the triangle of segments in square tiles and recompute each ti
 it, so memory is linear in n. They allow forward-mode derivatives only.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PyTree
 
 from jaxcp.solvers._cost import SegmentCost
-from jaxcp.solvers._loops import fori_loop, read, read_block, varying, write, write_block
+from jaxcp.solvers._loops import fori_loop, read, read_block, write, write_block
 from jaxcp.solvers._paths import by_platform, native
 
 Estimate = Callable[[Any, Any, Any], Float[Array, "... m"]]
@@ -29,6 +30,8 @@ class Energies(eqx.Module):
     """What sets the energy of each segment. Boundaries run along last axes, padded to whole tiles.
 
     Attributes:
+        cost: The arrays of the segment cost. `fixed_cost` is the rest of it.
+        coldness: One over the temperature.
         entry: The energy of starting a segment at each boundary.
         tilt: Zero. A segment's energy includes its `estimate` times its increment of `tilt`, which
             makes the averaged estimate one more slope of the free energy.
@@ -39,7 +42,9 @@ class Energies(eqx.Module):
     marks: PyTree
     entry: Float[Array, " boundaries"]
     tilt: Float[Array, "... boundaries"] | None
+    fixed_cost: SegmentCost = eqx.field(static=True)
     estimate: Estimate | None = eqx.field(static=True)
+    n: int = eqx.field(static=True)
     min_size: int = eqx.field(static=True)
 
 
@@ -50,7 +55,7 @@ def tile_size(n: int) -> int:
 
 
 def forbidden(dtype: Any) -> float:
-    """Stands for infinite energy: a few of them add up without overflow and subtract without NaN."""
+    """Stands for infinite energy: a few add up without overflow, and subtract without NaN."""
     return float(jnp.finfo(dtype).max) / 8
 
 
@@ -77,7 +82,7 @@ class _Sum(NamedTuple):
 
 
 def _cut(energies: Energies, row: Array, column: Array) -> _Tile:
-    size = tile_size(energies.cost.n)
+    size = tile_size(energies.n)
 
     def block(index: Array) -> Any:
         along = energies.marks, energies.tilt
@@ -89,7 +94,8 @@ def _cut(energies: Energies, row: Array, column: Array) -> _Tile:
 def _segment_energies(
     energies: Energies, tile: _Tile, row: Array, column: Array, tilted: bool
 ) -> Float[Array, "starts ends"]:
-    (cost, coldness), size = tile.shared, tile_size(energies.cost.n)
+    cost, coldness = eqx.combine(tile.shared[0], energies.fixed_cost), tile.shared[1]
+    size = tile_size(energies.n)
 
     def up_to(end: Any) -> tuple[Array, Array]:
         marks, tilt = jax.tree.map(lambda leaf: leaf[..., None], end)
@@ -104,7 +110,7 @@ def _segment_energies(
     values, possible = jax.vmap(up_to, in_axes=-1, out_axes=1)(tile.ends)
     offsets = jnp.arange(size, dtype=jnp.int32)
     starts, ends = column * size + offsets[:, None], row * size + offsets
-    possible &= (ends - starts >= energies.min_size) & (ends <= cost.n)
+    possible &= (ends - starts >= energies.min_size) & (ends <= energies.n)
     return jnp.where(possible, values, forbidden(values.dtype))
 
 
@@ -112,7 +118,7 @@ def _weigh(
     energies: Energies, free: Array, row: Array, column: Array, tilted: bool
 ) -> tuple[Array, _Sum]:
     """The weight of the paths through each segment of a tile, and their sum for each end."""
-    size = tile_size(energies.cost.n)
+    size = tile_size(energies.n)
     before, entry = (read_block(x, column * size, size) for x in (free, energies.entry))
     own = _segment_energies(energies, _cut(energies, row, column), row, column, tilted)
     # Computed twice, the totals could round differently, which a low temperature would magnify.
@@ -131,7 +137,7 @@ def forward_sweep(energies: Energies, tilted: bool) -> Float[Array, " boundaries
 
     The tilt is zero, so it is left out unless `tilted` says that it carries a tangent.
     """
-    size, dtype = tile_size(energies.cost.n), energies.entry.dtype
+    size, dtype = tile_size(energies.n), energies.entry.dtype
 
     def fill_row(row: Array, free: Array) -> Array:
         empty = _nothing(size, dtype)
@@ -176,7 +182,7 @@ def _settle_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def backward_sweep(energies: Energies, free: Array, wanted: Energies, tilted: bool) -> Energies:
     """The gradient of the free energy in the leaves that `wanted` marks, and None in the others."""
-    n, dtype = energies.cost.n, free.dtype
+    n, dtype = energies.n, free.dtype
     size = tile_size(n)
     tiles = len(free) // size
     along = wanted.marks, wanted.tilt
@@ -223,7 +229,6 @@ def backward_sweep(energies: Energies, free: Array, wanted: Energies, tilted: bo
 
         return weights, leasts, *fori_loop(0, row + 1, spread, (visits, slopes))
 
-    energies = varying(energies)
     zeros = jax.tree.map(jnp.zeros_like, eqx.filter(energies, wanted))
     at_end = (jnp.arange(len(free), dtype=jnp.int32) == n).astype(dtype)
     start = (
@@ -234,7 +239,9 @@ def backward_sweep(energies: Energies, free: Array, wanted: Energies, tilted: bo
     )
     *_, visits, ((cost, coldness), (marks, tilt)) = fori_loop(0, tiles, empty_row, start)
     entry = visits - at_end if wanted.entry else None
-    return Energies(cost, coldness, marks, entry, tilt, energies.estimate, energies.min_size)  # type: ignore[arg-type]
+    return dataclasses.replace(
+        energies, cost=cost, coldness=coldness, marks=marks, entry=entry, tilt=tilt
+    )
 
 
 def _add_block(totals: PyTree, index: Array, blocks: PyTree) -> PyTree:

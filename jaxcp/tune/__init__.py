@@ -1,0 +1,25 @@
+"""Learn penalties and weights by gradient: smoothed searches, losses and an optimisation loop."""
+
+from jaxcp.solvers._soft import SoftPartition, soft_partition
+from jaxcp.tune._levels import soft_multiscale, soft_penalized, soft_poisson
+from jaxcp.tune._loop import History, Tuned, minimize
+from jaxcp.tune._losses import held_out_error, label_loss, simulation_error, thinning_error
+from jaxcp.tune._regression import soft_regression
+from jaxcp.tune._sphar import soft_sphar
+
+__all__ = [
+    "History",
+    "SoftPartition",
+    "Tuned",
+    "held_out_error",
+    "label_loss",
+    "minimize",
+    "simulation_error",
+    "soft_multiscale",
+    "soft_partition",
+    "soft_penalized",
+    "soft_poisson",
+    "soft_regression",
+    "soft_sphar",
+    "thinning_error",
+]

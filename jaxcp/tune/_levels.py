@@ -1,0 +1,166 @@
+"""Smoothed searches for changes in a mean or a Poisson rate."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxcp._checks import scalar_setting
+from jaxcp._noise import noise_scale
+from jaxcp._series import prepare
+from jaxcp.intensity import PoissonCost
+from jaxcp.intensity._counts import prepare_counts
+from jaxcp.mean._cost import LengthAdjusted, MeanCost
+from jaxcp.solvers._soft import SoftPartition, checked_min_size, checked_penalty, smooth
+from jaxcp.tune._level_costs import SquaredError, WithLevels, segment_levels
+from jaxcp.tune._units import in_user_units, working_settings
+
+
+def soft_penalized(
+    y: Float[ArrayLike, " n *d"],
+    penalty: Float[ArrayLike, "#gaps"],
+    *,
+    temperature: Float[ArrayLike, ""],
+    min_size: int = 1,
+    weights: Float[ArrayLike, " n"] | None = None,
+) -> SoftPartition:
+    """`mean.penalized`, smoothed. The penalty may differ from gap to gap.
+
+    The temperature is in the units of `y` squared. At `2 * sigma**2` each partition is weighted by
+    its penalised Gaussian likelihood.
+    """
+    series = prepare(y, weights, multivariate=True)
+    min_size = checked_min_size(min_size, series.n)
+    penalty, temperature, statuses = working_settings(series, penalty, temperature)
+    soft = _soft_mean(series.values, series.weights, penalty, None, temperature, statuses, min_size)
+    return in_user_units(soft, series)
+
+
+def soft_multiscale(
+    y: Float[ArrayLike, " n"],
+    *,
+    temperature: Float[ArrayLike, ""],
+    sigma: Float[ArrayLike, ""] | None = None,
+    L: Float[ArrayLike, ""] = 1.125,
+    q: Float[ArrayLike, ""] = 8.0,
+    min_size: int = 1,
+    weights: Float[ArrayLike, " n"] | None = None,
+) -> SoftPartition:
+    """`mean.multiscale`, smoothed.
+
+    The criterion is divided by `sigma**2`, so the objective and the temperature have no units, and
+    a temperature of 2 gives the penalised likelihood. Derivatives hold an estimated `sigma` fixed.
+    """
+    series = prepare(y, weights)
+    min_size = checked_min_size(min_size, series.n)
+    temperature, bad_temperature = scalar_setting(temperature, "temperature", positive=True)
+    (L, bad_L), (q, bad_q) = scalar_setting(L, "L"), scalar_setting(q, "q")
+    statuses = [series.status, bad_temperature, bad_L, bad_q]
+    if sigma is not None:
+        sigma, bad_sigma = scalar_setting(sigma, "sigma", positive=True)
+        sigma = series.to_working(sigma)
+        statuses.append(bad_sigma)
+    settings = [series.to_working(setting, 0) for setting in (L, q, temperature)]
+    soft = _soft_multiscale(series.values, series.weights, sigma, settings, statuses, min_size)
+    fitted = series.levels_to_user(soft.fitted)
+    return dataclasses.replace(soft, estimates=fitted, fitted=fitted)
+
+
+def soft_poisson(
+    counts: Any,
+    penalty: Float[ArrayLike, "#gaps"],
+    *,
+    temperature: Float[ArrayLike, ""],
+    exposure: Float[ArrayLike, "#n"] | None = None,
+    min_size: int = 1,
+) -> SoftPartition:
+    """The least Poisson deviance plus `penalty` for each change, smoothed.
+
+    A temperature of 2 gives the penalised likelihood. `estimates` is the averaged rate per unit of
+    exposure, and `fitted` the expected count. An exposure of 0 masks a bin.
+    """
+    data = prepare_counts(counts, exposure)
+    min_size = checked_min_size(min_size, data.n)
+    penalty, bad_penalty = checked_penalty(penalty, data.n)
+    temperature, bad_temperature = scalar_setting(temperature, "temperature", positive=True)
+    statuses = (*data.statuses, bad_penalty, bad_temperature)
+    return _soft_poisson(data.values, data.exposure, penalty, temperature, statuses, min_size)
+
+
+@eqx.filter_jit
+def _soft_mean(
+    values: Array,
+    weights: Array | None,
+    penalty: Array,
+    reward: Array | None,
+    temperature: Array,
+    statuses: Any,
+    min_size: int,
+) -> SoftPartition:
+    masses = jnp.ones(len(values), values.dtype) if weights is None else weights
+    squares = masses * jnp.sum(values.reshape(len(values), -1) ** 2, axis=1)
+    rss = SquaredError(
+        lax.stop_gradient(MeanCost(values, weights)), masses * values.T, masses, squares
+    )
+    return _search(rss, weights, penalty, reward, temperature, statuses, min_size)
+
+
+@eqx.filter_jit
+def _soft_multiscale(
+    values: Array,
+    weights: Array | None,
+    sigma: Array | None,
+    settings: list[Array],
+    statuses: Any,
+    min_size: int,
+) -> SoftPartition:
+    L, q, temperature = settings
+    sigma = noise_scale(values, weights) if sigma is None else sigma
+    count = len(values) if weights is None else jnp.maximum(jnp.sum(weights > 0), 1)
+    per_segment = 2 * L * jnp.log(jnp.asarray(count, values.dtype))
+    soft = _soft_mean(
+        values / sigma, weights, L * q + per_segment, 2 * L, temperature, statuses, min_size
+    )
+    # There is one segment more than there are changes.
+    objective = soft.objective + per_segment
+    return dataclasses.replace(soft, objective=objective, fitted=soft.fitted * sigma)
+
+
+@eqx.filter_jit
+def _soft_poisson(
+    counts: Array,
+    exposure: Array | None,
+    penalty: Array,
+    temperature: Array,
+    statuses: Any,
+    min_size: int,
+) -> SoftPartition:
+    masses = jnp.ones_like(counts) if exposure is None else exposure
+    deviance = WithLevels(PoissonCost(counts, exposure), counts, masses)
+    soft = _search(deviance, exposure, penalty, None, temperature, statuses, min_size)
+    # Rounding can leave a rate of zero slightly negative.
+    rates = jnp.where(soft.estimates < 0, 0, soft.estimates)
+    return dataclasses.replace(soft, estimates=rates, fitted=rates * masses)
+
+
+def _search(
+    cost: WithLevels,
+    weights: Array | None,
+    penalty: Array,
+    reward: Array | None,
+    temperature: Array,
+    statuses: Any,
+    min_size: int,
+) -> SoftPartition:
+    if weights is not None:
+        # A change in a masked stretch counts once: at the first observed sample after it.
+        penalty = jnp.where(weights[1:] > 0, penalty, jnp.inf)
+    adjusted = LengthAdjusted(cost, lax.stop_gradient(weights), reward, min_size)
+    return smooth(adjusted, penalty, temperature, statuses, min_size, _level)
+
+
+def _level(_: LengthAdjusted, starts: Any, end: Any) -> Float[Array, "*d m"]:
+    return segment_levels(starts[0], end[0])

@@ -1,0 +1,88 @@
+"""Losses for one replication. Each is differentiable in whatever the estimator closes over."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxcp._checks import as_floats, require_finite, static_int
+from jaxcp.intensity import thin
+from jaxcp.metrics import mise
+from jaxcp.metrics._sets import Changes, as_set, common_length
+from jaxcp.simulate._simulation import Simulation
+from jaxcp.solvers._soft import SoftPartition, log_probability
+
+# From data to fitted values, or to a result that has `fitted`.
+Estimator = Callable[[Any], Any]
+
+
+def simulation_error(estimator: Estimator, simulation: Simulation) -> Float[Array, ""]:
+    """The mean squared error of `estimator(simulation.y)` against the noise-free signal."""
+    return mise(estimator(simulation.y), simulation)
+
+
+def held_out_error(
+    estimator: Estimator, y: Float[ArrayLike, " n *d"], *, num_folds: int = 5
+) -> Float[Array, ""]:
+    """The mean squared error in predicting samples that the estimator did not see.
+
+    Each fold takes every `num_folds`-th sample out, and predicts it by the mean of its two
+    neighbours' fitted values. The estimator gets the shortened series. The noise must be
+    independent: a neighbour's correlated noise rewards overfitting.
+    """
+    y, num_folds = as_floats(y, "y"), static_int(num_folds, "num_folds", 2)
+    if y.ndim == 0 or len(y) < num_folds + 2:
+        raise ValueError(f"{num_folds} folds need {num_folds + 2} samples; y has shape {y.shape}")
+    require_finite(y, "y")
+    per_fold = (len(y) - 2) // num_folds
+    held = 1 + np.arange(per_fold * num_folds).reshape(per_fold, num_folds).T
+    kept = np.stack([np.delete(np.arange(len(y)), fold) for fold in held])
+
+    def error(training: Array, held_out: Array, after: Array) -> Array:
+        fitted = _fitted(estimator, training)
+        return mise((fitted[after - 1] + fitted[after]) / 2, held_out)
+
+    return jnp.mean(jax.vmap(error)(y[kept], y[held], held - np.arange(per_fold)))
+
+
+def thinning_error(
+    key: PRNGKeyArray, estimator: Estimator, counts: Float[ArrayLike, " n"], *, num_folds: int = 10
+) -> Float[Array, ""]:
+    """The mean squared error in predicting events that the estimator did not see.
+
+    Events are dealt into folds at random. The estimator gets the counts of all folds but one, and
+    its fitted counts, divided by `num_folds - 1`, predict that one. The counts must be Poisson.
+    """
+    folds = thin(key, counts, num_folds)
+    total = jnp.sum(folds, axis=0)
+
+    def error(fold: Array) -> Array:
+        return mise(_fitted(estimator, total - fold) / (num_folds - 1), fold)
+
+    return jnp.mean(jax.vmap(error)(folds))
+
+
+def label_loss(soft: SoftPartition, changes: Changes) -> Float[Array, ""]:
+    """Minus the log-probability that a smoothed search gives to exactly these changes.
+
+    They are a list, or a `Segmentation` such as a `Simulation`. The loss is infinite if the search
+    forbids them, as `min_size` may.
+    """
+    if not isinstance(soft, SoftPartition):
+        raise ValueError(f"soft must come from a smoothed search, not be a {type(soft).__name__}")
+    n = common_length(soft.probabilities.shape[-1], changes)
+    labelled = as_set(changes, n, "changes")
+    if soft.probabilities.ndim > 1 or labelled.positions.ndim > 1:
+        raise ValueError("label_loss takes one problem; use jax.vmap for a batch")
+    return jnp.where(labelled.failed, jnp.nan, -log_probability(soft, labelled.positions))
+
+
+def _fitted(estimator: Estimator, data: Array) -> Array:
+    result = estimator(data)
+    fitted = jnp.asarray(getattr(result, "fitted", result))
+    if fitted.shape != data.shape and (*fitted.shape, 1) != data.shape:
+        raise ValueError(f"the estimator fitted shape {fitted.shape} to data of shape {data.shape}")
+    return jnp.where(getattr(result, "status", 0) == 0, fitted.reshape(data.shape), jnp.nan)
