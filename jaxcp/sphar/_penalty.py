@@ -2,10 +2,11 @@
 
 A cut drops `order` steps from the loss and frees one more set of parameters. In a stationary
 Gaussian field that gain is a weighted sum of chi-squares, whose weights come from the innovation
-spectrum. The penalty is Laurent and Massart's bound on its tail, with a union bound over time.
+spectrum. The penalty is its upper quantile at 0.05 / n, from its first three cumulants. The promise
+to users is 10%, which leaves room for that approximation and for estimating the spectrum.
 """
 
-import math
+from statistics import NormalDist
 
 import jax.numpy as jnp
 from jax import lax
@@ -14,13 +15,13 @@ from jaxtyping import Array, Float
 from jaxcp.sphar._lagged import LaggedField, delayed, positive, ridge
 from jaxcp.sphar._multipoles import sizes, spread, sum_over_m
 
-_FALSE_CHANGE_RATE = 0.1
+_FALSE_CHANGE_RATE = 0.05
 # A step's energy is capped at this multiple of the largest of so many neighbours on each side.
 _SPIKE_CAP, _NEIGHBOURS = 3, 4
 _LOUDNESS_WINDOW = 16
-# Fitting intercepts biases the autoregression of a short segment, which lowers its loss by up to
-# this many innovation variances per coefficient. The bound is reached at a unit root.
-_SHORT_SEGMENT_GAIN = 1.5
+# Fitting intercepts biases a segment's autoregression, and that lowers its loss further. This many
+# innovation variances per coefficient cover it, at a sum of coefficients of -1 and at a unit root.
+_BIAS_GAINS = 0.5, 2.0
 _LARGEST_CORRELATION = 0.9
 
 
@@ -42,25 +43,28 @@ def default_penalty(field: LaggedField, multipole_weights: Float[Array, "#L"]) -
     trace, isotropic = jnp.sum(size * variances), jnp.sum(size * variances**2)
     paired = scored * delayed(scored, 1)
     overlap = _average(overlaps, paired)
-    square = jnp.maximum(_average((overlaps - overlap) ** 2, paired), isotropic)
-    top = jnp.maximum(jnp.max(variances), jnp.sqrt(square - isotropic))
+    shared = jnp.maximum(_average((overlaps - overlap) ** 2, paired) - isotropic, 0)
+    square, top = isotropic + shared, jnp.maximum(jnp.max(variances), jnp.sqrt(shared))
 
-    mean = order * (trace + jnp.sum(variances))
-    half_variance = order * (square + jnp.sum(variances**2))
+    # Each lag gains one whole step, and one new coefficient for each multipole.
+    mean = order * (trace + jnp.sum(variances) + jnp.sqrt(shared))
+    half_variance = order * (square + jnp.sum(variances**2) + shared)
     if field.intercept:
         # Correlation that the autoregression leaves behind makes a segment's mean wander further.
         correlation = jnp.clip(overlap / positive(trace), 0, _LARGEST_CORRELATION)
         wander = (1 + correlation) / (1 - correlation)
         persistence = jnp.clip((1 + jnp.sum(field.regression.pilot, axis=0)) / 2, 0, 1)
-        mean += wander * trace + _SHORT_SEGMENT_GAIN * jnp.sum(persistence * size * variances)
+        bias_gain = (1 - persistence) * _BIAS_GAINS[0] + persistence * _BIAS_GAINS[1]
+        mean += wander * trace + jnp.sum(bias_gain * size * variances)
         half_variance += wander**2 * square
         top *= wander
 
-    rarity = math.log(field.n / _FALSE_CHANGE_RATE)
-    bound = mean + 2 * jnp.sqrt(rarity * half_variance) + 2 * rarity * top
+    # Cornish and Fisher's expansion, with the third cumulant at its bound 8 * top * half_variance.
+    z = -NormalDist().inv_cdf(_FALSE_CHANGE_RATE / field.n)
+    quantile = mean + z * jnp.sqrt(2 * half_variance) + 2 / 3 * (z**2 - 1) * top
     loudness = _loudness(jnp.sum(powers, axis=1), scored, square / positive(trace**2))
     rounding = 8 * ridge(dtype) * (total + ridge(dtype) * jnp.sum(scales))
-    return bound * loudness * total + rounding
+    return quantile * loudness * total + rounding
 
 
 def _residual_products(field: LaggedField, scales: Array) -> tuple[Array, Array, Array]:

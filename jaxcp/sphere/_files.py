@@ -27,7 +27,7 @@ def read_grid(path: FilePath, variable: str | None = None) -> Any:
     has several grids.
     """
     xarray, netcdf = optional("xarray"), optional("netCDF4")
-    file = _local_file(path)
+    file = local_file(path)
     try:
         unzipped = gzip.decompress(file.read_bytes()) if file.suffix.lower() == ".gz" else None
         store = xarray.backends.NetCDF4DataStore(netcdf.Dataset(file, memory=unzipped))
@@ -54,7 +54,7 @@ def read_healpix(
     files = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
     if not files:
         raise ValueError("paths is empty; give at least one FITS file")
-    parts = [_read_fits(_local_file(path), column, nest) for path in files]
+    parts = [_read_fits(local_file(path), column, nest) for path in files]
     for path, part in zip(files, parts, strict=True):
         if len(files) > 1 and len(part) > 1:
             raise ValueError(f"{path} holds {len(part)} maps; choose one with `column`")
@@ -66,7 +66,7 @@ def read_healpix(
     return np.concatenate(parts)
 
 
-def _local_file(path: FilePath) -> Path:
+def local_file(path: FilePath) -> Path:
     # The libraries would fetch a URL.
     file = Path(path).expanduser()
     if not file.is_file():

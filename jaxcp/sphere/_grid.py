@@ -11,7 +11,7 @@ from jaxcp.sphere._axes import standard_grid
 from jaxcp.sphere._extra import optional
 from jaxcp.sphere._healpix import MissingRule, from_healpix, with_nan_for_missing
 
-_DEFAULT_LMAX = 31
+DEFAULT_LMAX = 31
 _FINEST_DEFAULT_NSIDE = 128
 # The side of a pixel at nside 1, in degrees.
 _BASE_PIXEL = math.degrees(math.sqrt(math.pi / 3))
@@ -85,7 +85,7 @@ def _resolution(lmax: int | None, nside: int | None, step: float) -> tuple[int, 
         needed = max(min(_BASE_PIXEL / step, _FINEST_DEFAULT_NSIDE), (lmax or 0) / 2, 1)
         nside = 2 ** math.ceil(math.log2(needed))
     nside = static_int(nside, "nside", 1)
-    return (min(_DEFAULT_LMAX, 2 * nside, int(90 / step)) if lmax is None else lmax), nside
+    return (min(DEFAULT_LMAX, 2 * nside, int(90 / step)) if lmax is None else lmax), nside
 
 
 def _nearest(axis: np.ndarray, points: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
