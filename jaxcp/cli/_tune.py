@@ -5,15 +5,18 @@ from typing import Annotated
 
 import typer
 
+from jaxcp.cli._terminal import printable
+
 
 def tune(
-    config: Annotated[Path, typer.Argument(help="A TOML file that describes what to tune.")],
-    out: Annotated[Path, typer.Option(help="The folder for tuned.toml and history.csv.")],
+    config: Annotated[Path, typer.Argument(metavar="CONFIG.toml", help="What to tune, and how.")],
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", help="The folder for tuned.toml and history.csv.")
+    ],
 ) -> None:
     """Learn a method's parameters by gradient on simulated data."""
     from jaxcp import _runtime
-
-    _runtime.configure()
     from jaxcp.study._tuning import tune_from_config
 
-    typer.echo(tune_from_config(config, out))
+    dtype = _runtime.configure()
+    print(printable(tune_from_config(config, out, dtype), keep_lines=True))

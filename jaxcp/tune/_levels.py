@@ -75,19 +75,23 @@ def soft_poisson(
     *,
     temperature: Float[ArrayLike, ""],
     exposure: Float[ArrayLike, "#n"] | None = None,
+    dispersion: Float[ArrayLike, ""] = 1.0,
     min_size: int = 1,
 ) -> SoftPartition:
-    """The least Poisson deviance plus `penalty` for each change, smoothed.
+    """`intensity.segment` with a given penalty, smoothed. It may differ from gap to gap.
 
-    A temperature of 2 gives the penalised likelihood. `estimates` is the averaged rate per unit of
-    exposure, and `fitted` the expected count. An exposure of 0 masks a bin.
+    A temperature of 2 gives the penalised likelihood. `fitted` is the averaged rate per unit of
+    exposure.
     """
     data = prepare_counts(counts, exposure)
     min_size = checked_min_size(min_size, data.n)
     penalty, bad_penalty = checked_penalty(penalty, data.n)
     temperature, bad_temperature = scalar_setting(temperature, "temperature", positive=True)
-    statuses = (*data.statuses, bad_penalty, bad_temperature)
-    return _soft_poisson(data.values, data.exposure, penalty, temperature, statuses, min_size)
+    dispersion, bad_dispersion = scalar_setting(dispersion, "dispersion", positive=True)
+    statuses = (*data.statuses, bad_penalty, bad_temperature, bad_dispersion)
+    return _soft_poisson(
+        data.values, data.exposure, dispersion, penalty, temperature, statuses, min_size
+    )
 
 
 @eqx.filter_jit
@@ -133,17 +137,20 @@ def _soft_multiscale(
 def _soft_poisson(
     counts: Array,
     exposure: Array | None,
+    dispersion: Array,
     penalty: Array,
     temperature: Array,
     statuses: Any,
     min_size: int,
 ) -> SoftPartition:
     masses = jnp.ones_like(counts) if exposure is None else exposure
-    deviance = WithLevels(PoissonCost(counts, exposure), counts, masses)
+    # The deviance is proportional to the counts.
+    cost = PoissonCost(counts / dispersion.astype(counts.dtype), exposure)
+    deviance = WithLevels(cost, counts, masses)
     soft = _search(deviance, exposure, penalty, None, temperature, statuses, min_size)
     # Rounding can leave a rate of zero slightly negative.
     rates = jnp.where(soft.estimates < 0, 0, soft.estimates)
-    return dataclasses.replace(soft, estimates=rates, fitted=rates * masses)
+    return dataclasses.replace(soft, estimates=rates, fitted=rates)
 
 
 def _search(

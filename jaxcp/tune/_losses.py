@@ -10,8 +10,10 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxcp._checks import as_floats, require_finite, static_int
 from jaxcp.intensity import thin
+from jaxcp.intensity._counts import prepare_counts
 from jaxcp.metrics import mise
 from jaxcp.metrics._sets import Changes, as_set, common_length
+from jaxcp.segmentation import first_failure
 from jaxcp.simulate._simulation import Simulation
 from jaxcp.solvers._soft import SoftPartition, log_probability
 
@@ -49,20 +51,31 @@ def held_out_error(
 
 
 def thinning_error(
-    key: PRNGKeyArray, estimator: Estimator, counts: Float[ArrayLike, " n"], *, num_folds: int = 10
+    key: PRNGKeyArray,
+    estimator: Estimator,
+    counts: Any,
+    *,
+    exposure: Float[ArrayLike, "#n"] | None = None,
+    num_folds: int = 10,
 ) -> Float[Array, ""]:
     """The mean squared error in predicting events that the estimator did not see.
 
     Events are dealt into folds at random. The estimator gets the counts of all folds but one, and
-    its fitted counts, divided by `num_folds - 1`, predict that one. The counts must be Poisson.
+    its fit, divided by `num_folds - 1`, predicts that one. The counts must be Poisson. With
+    `exposure`, the fit is a rate per unit of it, and each bin's error is divided by it.
     """
-    folds = thin(key, counts, num_folds)
-    total = jnp.sum(folds, axis=0)
+    data = prepare_counts(counts, exposure)
+    folds = thin(key, data.values, num_folds)
+    sizes = jnp.ones_like(data.values) if data.exposure is None else data.exposure
 
     def error(fold: Array) -> Array:
-        return mise(_fitted(estimator, total - fold) / (num_folds - 1), fold)
+        expected = (
+            sizes * _fitted(estimator, data.values - fold).astype(fold.dtype) / (num_folds - 1)
+        )
+        return jnp.mean((expected - fold) ** 2 / jnp.where(sizes > 0, sizes, 1))
 
-    return jnp.mean(jax.vmap(error)(folds))
+    mean = jnp.mean(jax.vmap(error)(folds))
+    return jnp.where(first_failure(*data.statuses) == 0, mean, jnp.nan)
 
 
 def label_loss(soft: SoftPartition, changes: Changes) -> Float[Array, ""]:
