@@ -1,68 +1,154 @@
-"""The front door: `jaxcp.detect`."""
+"""The front door, `jaxcp.detect`."""
 
-import math
-from typing import Any
+import dataclasses
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int32
 
-from jaxcp._detect._pieces import fit
+from jaxcp._checks import is_traced, namespace
+from jaxcp._detect._pieces import pieces_between, split_gains
 from jaxcp._detect._result import Detection, Noise
-from jaxcp._detect._samples import clean, observed
-from jaxcp._detect._search import residual_noise, search
-from jaxcp._series import prepare
+from jaxcp._detect._samples import Samples, clean
+from jaxcp._detect._search import Fit, best_fit, noise_about, without_every_other
+from jaxcp._series import Series, prepare
+from jaxcp.cusum._alpha import checked_alpha
+from jaxcp.cusum._running import positions_of
+from jaxcp.mean._fit import segment_means
+from jaxcp.segmentation import Status, first_failure, segment_ids
+from jaxcp.solvers._loops import fori_loop
+from jaxcp.solvers._paths import by_platform, one_at_a_time
+
+# Segments worth fewer independent samples than this pass the Dickey-Fuller test for a random walk.
+_WANDERING_SAMPLES = 7
+# Short segments are worth few samples anyway, so the autocorrelation must also be above about 0.6.
+_WANDERING_DEPENDENCE = 4
 
 
-def detect(y: Any, *, alpha: float = 0.05, weights: Any = None) -> Detection:
-    """Find the changes in a series, with no tuning."""
+def detect(
+    y: Float[ArrayLike, " n"], *, alpha: float = 0.05, weights: Float[ArrayLike, " n"] | None = None
+) -> Detection:
+    """Find the changes in a series, in any units and with no tuning.
+
+    The noise is learnt together with the changes: its scale, autocorrelation, tails and spikes.
+    If the series drifts, `trend` is set and the changes are where its line jumps or bends.
+
+    Args:
+        y: One series.
+        alpha: The tolerated chance of a false alarm in independent Gaussian noise, and of an
+            interval missing its change. It is calibrated by simulation, not proved.
+        weights: Sample i has a variance proportional to `1 / weights[i]`. A weight of 0 masks a
+            missing sample, which may then hold NaN; positions still count every row.
+    """
+    alpha = checked_alpha(alpha)
     series = prepare(y, weights)
-    w = jnp.ones_like(series.values) if series.weights is None else series.weights
-    found = _detect(series.values, w, series.status, alpha)
-    real = jnp.arange(series.n, dtype=jnp.int32) <= found.num_changes
-    noise = Noise(
-        series.to_user(found.noise.scale), found.noise.autocorrelation, found.noise.outliers
-    )
-    return Detection(
-        found.changes,
-        found.num_changes,
-        found.status,
-        series.n,
-        series.levels_to_user(found.levels, real),
-        series.to_user(found.sizes),
-        found.intervals,
-        noise,
-        found.trend,
-        series.to_user(found.slopes),
-    ).with_index(series.index)
+    dtype = series.values.dtype
+    weights = np.ones(series.n, dtype) if series.weights is None else series.weights
+    if not is_traced(weights) and not np.any(weights):
+        raise ValueError(f"all {series.n} weights are 0, so no sample is left")
+    level = np.asarray(max(alpha, np.finfo(dtype).tiny), dtype)
+    return _in_user_units(_detect(series.values, weights, series.status, level), series)
 
 
-@eqx.filter_jit
-def _detect(values, weights, status, alpha):
+@jax.jit
+def _detect(values: Array, weights: Array, status: Array, alpha: Array) -> Detection:
     n = len(values)
-    data = clean(observed(values, weights))
+    weights = lax.stop_gradient(weights)
+    observed = jnp.sum(weights > 0, dtype=jnp.int32)
+    status = first_failure(status, jnp.where(observed == 0, Status.INFEASIBLE.value, 0))
+    usual_weight = jnp.sum(weights / jnp.maximum(observed, 1).astype(weights.dtype))
+    usual_weight = jnp.where(observed > 0, usual_weight, 1)
+    data = clean(values, weights / usual_weight)
     fixed = lax.stop_gradient(data)
-    penalty = 1.0 - 2 * math.log(alpha)
-    models = jnp.array([False, True]), jnp.array([penalty, penalty + 4], values.dtype)
-    masks, scores = lax.map(lambda model: search(fixed, *model), models)
-    sloped = scores[1] + penalty + 3 < scores[0]
-    is_change = jnp.where(sloped, masks[1], masks[0]) & (status == 0)
-    pieces = fit(data.samples, is_change, sloped)
-    noise = residual_noise(fixed, is_change, sloped)
-    count = jnp.sum(is_change, dtype=jnp.int32)
-    changes = data.samples.rows.at[pieces.first[1:]].get(mode="fill", fill_value=n)
-    sizes = jnp.where(changes < n, jnp.diff(pieces.means), 0)
-    outliers = jnp.zeros(n, bool).at[data.samples.rows].set(data.is_outlier, mode="drop")
-    return Detection(
-        changes,
-        count,
-        jnp.asarray(status, jnp.int32),
-        n,
-        pieces.means,
-        sizes,
-        jnp.stack([changes, changes], 1),
-        Noise(jnp.sqrt(noise.variance), noise.autocorrelation, outliers),
-        sloped,
-        pieces.slopes,
+
+    fit, sloped = by_platform(fixed, alpha, cpu=one_at_a_time(_best_fit), gpu=_best_fit)
+    sloped &= status == 0
+    fit = fit._replace(is_change=fit.is_change & (status == 0))
+    places, num_changes = positions_of(fit.is_change)
+    lows, highs = _intervals(fixed.trusted, fit, sloped, alpha)
+    # A change in a gap is put at the gap's end, and its interval reaches back to the gap's start.
+    rows = data.samples.rows
+    real = places < n
+    changes = jnp.where(real, rows[places], n)
+    intervals = jnp.stack([rows[lows[places] - 1] + 1, rows[highs[places]]], axis=1)
+
+    levels, centres, slopes = _lines(data.samples, places, sloped)
+    time = changes.astype(values.dtype) - 0.5
+    sizes = jnp.diff(levels) + slopes[1:] * (time - centres[1:])
+    sizes -= slopes[:-1] * (time - centres[:-1])
+
+    noise = noise_about(fixed.samples, fit.is_change, sloped)
+    per_segment = fixed.samples.size / (num_changes + 1).astype(values.dtype)
+    wanders = noise.dependence > jnp.maximum(
+        _WANDERING_DEPENDENCE, per_segment / _WANDERING_SAMPLES
     )
+    outliers = jnp.zeros(n, bool).at[rows].set(data.is_outlier, mode="drop")
+    return Detection(
+        changes=changes,
+        num_changes=num_changes,
+        status=status,
+        n=n,
+        levels=levels,
+        sizes=jnp.where(real, sizes, 0),
+        intervals=jnp.where(real[:, None], intervals, n),
+        noise=Noise(jnp.sqrt(noise.variance * usual_weight), noise.autocorrelation, outliers),
+        trend=sloped | wanders,
+        slopes=slopes,
+        _centres=centres,
+    )
+
+
+# Compiled on its own so that both platforms' branches share one trace.
+_best_fit = jax.jit(best_fit)
+
+
+def _intervals(
+    samples: Samples, fit: Fit, sloped: Bool[Array, ""], alpha: Array
+) -> tuple[Int32[Array, " n"], Int32[Array, " n"]]:
+    """At each change, the extreme positions between its neighbours that fit nearly as well."""
+    # Siegmund (1988): the likelihood ratio overshoots the true change like the larger of two
+    # exponentials, one from each side. This is -2 log(1 - sqrt(1 - alpha)).
+    slack = -2 * jnp.log(alpha / (1 + jnp.sqrt(1 - alpha))) * fit.bar.variance
+    positions = samples.positions
+
+    def every_other(parity: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        kept = without_every_other(fit.is_change, parity)
+        pieces = pieces_between(samples, kept)
+        gains = split_gains(samples, pieces, sloped)
+        freed = fit.is_change & ~kept
+        reference, _ = pieces.argmax(jnp.where(freed, gains, -jnp.inf))
+        plausible = (gains >= reference - slack) & (positions > pieces.first)
+        low, high = pieces.accumulate(
+            lambda a, b: (jnp.minimum(a[0], b[0]), jnp.maximum(a[1], b[1])),
+            (jnp.where(plausible, positions, len(positions)), jnp.where(plausible, positions, 0)),
+        )
+        return (
+            jnp.where(freed, low[pieces.last], bounds[0]),
+            jnp.where(freed, high[pieces.last], bounds[1]),
+        )
+
+    return fori_loop(0, 2, every_other, (positions, positions))
+
+
+def _lines(samples: Samples, places: Array, sloped: Array) -> tuple[Array, Array, Array]:
+    """Each segment's mean, mean time and slope, differentiable in the values."""
+    points = jnp.stack([samples.values, samples.rows.astype(samples.values.dtype)], axis=1)
+    means, _ = segment_means(points, samples.weights, places)
+    centred = points - means[segment_ids(places, len(points))]
+    covariance, spread = segment_means(centred * centred[:, 1:], samples.weights, places)[0].T
+    usable = sloped & (spread > 0)
+    return *means.T, jnp.where(usable, covariance / jnp.where(usable, spread, 1), 0)
+
+
+def _in_user_units(found: Detection, series: Series) -> Detection:
+    xp = namespace(found.num_changes)
+    real = np.arange(series.n, dtype=np.int32) <= xp.asarray(found.num_changes)
+    return dataclasses.replace(
+        found,
+        levels=series.levels_to_user(found.levels, real),
+        sizes=series.to_user(found.sizes),
+        slopes=series.to_user(found.slopes),
+        noise=dataclasses.replace(found.noise, scale=series.to_user(found.noise.scale)),
+    ).with_index(series.index)

@@ -1,83 +1,91 @@
-"""Flat or sloped pieces fitted between boundaries, and the gain from splitting each piece."""
+"""Flat or sloped pieces fitted between changes, and the gain from splitting each piece."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int32
+from jaxtyping import Array, Bool, Float
 
 from jaxcp._detect._samples import Samples
-from jaxcp.solvers._loops import scan
-from jaxcp.solvers._paths import by_platform, native
+from jaxcp.cusum._running import Segments, add, segments
+from jaxcp.solvers._loops import fori_loop
 
 
-class Pieces(NamedTuple):
-    """A fit. `ids` and `residuals` have an entry per sample, the others one per piece."""
+class _Sums(NamedTuple):
+    """The weighted sums of 1, t, t², y and t y, with time counted from the nearer end."""
 
-    ids: Int32[Array, " n"]
-    residuals: Float[Array, " n"]
-    first: Int32[Array, " n"]
-    last: Int32[Array, " n"]
-    means: Float[Array, " n"]
-    centres: Float[Array, " n"]
-    slopes: Float[Array, " n"]
+    one: Array
+    t: Array
+    tt: Array
+    y: Array
+    ty: Array
 
+    def line(self, sloped: Array) -> tuple[Array, Array]:
+        """The least-squares intercept and slope."""
+        per_weight = 1 / jnp.where(self.one > 0, self.one, 1)
+        centre = self.t * per_weight
+        spread = self.tt - centre * self.t
+        slope = (self.ty - centre * self.y) / jnp.where(sloped & (spread > 0), spread, jnp.inf)
+        return self.y * per_weight - slope * centre, slope
 
-def fit(samples: Samples, is_change: Bool[Array, " n"], sloped: Array) -> Pieces:
-    values, weights, rows, count = samples
-    n = len(values)
-    position = jnp.arange(n, dtype=jnp.int32)
-    ids = jnp.cumsum(is_change, dtype=jnp.int32)
-    first = jnp.full(n, count).at[ids].min(position)
-    last = jnp.append(first[1:], count) - 1
-
-    def averages(*columns: Array) -> Array:
-        stacked = jnp.stack([weights * column for column in (1, *columns)], axis=1)
-        sums = jax.ops.segment_sum(stacked, ids, n, indices_are_sorted=True)
-        return (sums[:, 1:] / jnp.where(sums[:, :1] > 0, sums[:, :1], 1)).T
-
-    time = (rows - rows[first[ids]]).astype(values.dtype)
-    centres, means = averages(time, values)
-    time, centred = time - centres[ids], values - means[ids]
-    spread, covariance, remainder = averages(time**2, time * centred, centred)
-    slopes = jnp.where(sloped, covariance / jnp.where(spread > 0, spread, 1), 0)
-    residuals = jnp.where(position < count, centred - remainder[ids] - slopes[ids] * time, 0)
-    return Pieces(ids, residuals, first, last, means + remainder, centres, slopes)
+    def explained(self, sloped: Array) -> Array:
+        intercept, slope = self.line(sloped)
+        return intercept * self.y + slope * self.ty
 
 
-def split_gains(samples: Samples, pieces: Pieces, sloped: Array) -> Float[Array, " n"]:
-    """The fall in the residual sum of squares if a change were put before each sample."""
-    _, weights, rows, _ = samples
-    position = jnp.arange(len(rows), dtype=jnp.int32)
-
-    def explained(origin: Array, reverse: bool) -> Array:
-        time = (rows - rows[origin]).astype(weights.dtype)
-        terms = [1, time, time**2, pieces.residuals, time * pieces.residuals]
-        stacked = jnp.stack([weights * term for term in terms], axis=1)
-        w, t, tt, r, tr = _running_sums(stacked, position == origin, reverse).T
-        w = jnp.where(w > 0, w, 1)
-        spread = tt - t * t / w
-        tilt = (tr - t * r / w) ** 2 / jnp.where(spread > 0, spread, jnp.inf)
-        return r * r / w + jnp.where(sloped, tilt, 0)
-
-    before = explained(pieces.first[pieces.ids], False)
-    after = explained(pieces.last[pieces.ids], True)
-    return jnp.roll(before, 1) + after
+def pieces_between(samples: Samples, is_change: Bool[Array, " n"]) -> Segments:
+    """The masked samples at the back form a piece of their own."""
+    return segments(is_change | (samples.positions == samples.count))
 
 
-def _running_sums(terms: Array, restart: Array, reverse: bool) -> Array:
-    def in_turn(terms: Array, restart: Array) -> Array:
-        def add(total: Array, entry: tuple[Array, Array]) -> tuple[Array, Array]:
-            total = jnp.where(entry[1], 0, total) + entry[0]
-            return total, total
+def residuals(samples: Samples, pieces: Segments, sloped: Array) -> Float[Array, " n"]:
+    def subtract_fit(_: Array, values: Array) -> Array:
+        time = _time_from(samples, pieces.first)
+        sums = _running_sums(samples, pieces, values, reverse=False)
+        intercept, slope = (x[pieces.last] for x in sums.line(sloped))
+        return values - intercept - slope * time
 
-        return scan(add, jnp.zeros_like(terms[0]), (terms, restart), reverse=reverse)[1]
+    # A second pass removes what long float32 sums rounded away.
+    passes = 2 if samples.values.dtype == jnp.float32 else 1
+    return fori_loop(0, passes, subtract_fit, samples.values - samples.values[pieces.first])
 
-    def in_a_tree(terms: Array, restart: Array) -> Array:
-        def join(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
-            return jnp.where(b[1], 0, a[0]) + b[0], a[1] | b[1]
 
-        return lax.associative_scan(join, (terms, restart[:, None]), reverse=reverse)[0]
+def split_gains(samples: Samples, pieces: Segments, sloped: Array) -> Float[Array, " n"]:
+    """The fall in the residual sum of squares if a change were put before each sample.
 
-    return by_platform(terms, restart, cpu=native(in_turn), gpu=in_a_tree)
+    For flat pieces this is the squared CUSUM. Summing residuals, not values, keeps float32 safe.
+    """
+    errors = residuals(samples, pieces, sloped)
+    before, after = (
+        _running_sums(samples, pieces, errors, reverse).explained(sloped)
+        for reverse in (False, True)
+    )
+    return jnp.where(samples.positions > pieces.first, jnp.roll(before, 1) + after, 0)
+
+
+def cubic_residuals(samples: Samples) -> Float[Array, " n"]:
+    """The residuals from one cubic, fitted through orthogonal polynomials."""
+    weights = samples.weights
+    time = _time_from(samples, jnp.int32(0))
+    time = jnp.where(weights > 0, 2 * time / jnp.maximum(time[samples.count - 1], 1) - 1, 0)
+
+    def without(values: Array, basis: Array) -> Array:
+        norm = jnp.sum(weights * basis**2)
+        return values - basis * jnp.sum(weights * basis * values) / jnp.where(norm > 0, norm, 1)
+
+    def raise_degree(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        values, previous, basis = state
+        return without(values, basis), basis, without(without(time * basis, basis), previous)
+
+    start = samples.values, jnp.zeros_like(time), jnp.ones_like(time)
+    return fori_loop(0, 4, raise_degree, start)[0]
+
+
+def _time_from(samples: Samples, origin: Array) -> Array:
+    return (samples.rows - samples.rows[origin]).astype(samples.values.dtype)
+
+
+def _running_sums(samples: Samples, pieces: Segments, values: Array, reverse: bool) -> _Sums:
+    time = _time_from(samples, pieces.last if reverse else pieces.first)
+    terms = _Sums(jnp.ones_like(time), time, time**2, values, time * values)
+    return pieces.accumulate(add, jax.tree.map(lambda x: samples.weights * x, terms), reverse)

@@ -1,4 +1,4 @@
-"""The observed samples of a series, moved to the front and cleared of spikes.
+"""The observed samples of a series, cleared of spikes and weighted by the local noise.
 
 Everything after this step counts observed samples only, which is why masked ones, padding
 included, cannot alter the answer.
@@ -11,8 +11,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
-_MEDIAN_OF_HALF_NORMAL = 0.6744897501960817
-# In local standard deviations. Gaussian noise crosses it about once in 2,000 samples.
+from jaxcp._detect._volume import Volume, measure_volume
+from jaxcp._masking import drop_masked
+from jaxcp.solvers._select import median
+
+_HALF_NORMAL_MEDIAN = 0.6744897501960817
+# In local standard deviations. Gaussian noise crosses it a few times in 10,000 samples.
 _FENCE = 4.0
 
 
@@ -22,63 +26,82 @@ class Samples(NamedTuple):
     values: Float[Array, " n"]
     weights: Float[Array, " n"]
     rows: Int32[Array, " n"]
-    count: Int32[Array, ""]
+    count: Int32[Array, ""]  # type: ignore[assignment]
+
+    @property
+    def positions(self) -> Int32[Array, " n"]:
+        return jnp.arange(len(self.values), dtype=jnp.int32)
+
+    @property
+    def size(self) -> Float[Array, ""]:
+        """The count as a float that is safe to divide by."""
+        return jnp.maximum(self.count, 1).astype(self.values.dtype)
 
 
 class Cleaned(NamedTuple):
-    """Samples with their spikes replaced, and what neighbouring samples say about the noise."""
+    """Samples with their spikes replaced, and what neighbouring samples say about the noise.
+
+    Attributes:
+        loudness: How many times larger than usual the noise is at each sample, at least one.
+        dilution: The factor by which quiet stretches make the average variance too small.
+        local_variance: The noise variance if the samples were independent.
+        least_variance: That of rounding to the grid on which the data lie; never zero.
+    """
 
     samples: Samples
     is_outlier: Bool[Array, " n"]
+    loudness: Float[Array, " n"]
+    dilution: Float[Array, ""]
     local_variance: Float[Array, ""]
-    rounding_variance: Float[Array, ""]
+    least_variance: Float[Array, ""]
+
+    @property
+    def trusted(self) -> Samples:
+        """The samples with less weight where the noise is loud."""
+        return self.samples._replace(weights=self.samples.weights / self.loudness**2)
 
 
-def observed(values: Array, weights: Array) -> Samples:
-    n = len(values)
-    present = weights > 0
-    places = jnp.where(present, jnp.cumsum(present, dtype=jnp.int32) - 1, n)
-    rows = jnp.full(n, n, jnp.int32).at[places].set(jnp.arange(n, dtype=jnp.int32), mode="drop")
-    values, weights = (x.at[rows].get(mode="fill", fill_value=0) for x in (values, weights))
-    return Samples(values, weights, rows, jnp.sum(present, dtype=jnp.int32))
-
-
-def clean(samples: Samples) -> Cleaned:
+def clean(values: Float[Array, " n"], weights: Float[Array, " n"]) -> Cleaned:
     """Replace each sample that lies far from the median of the five around it by that median."""
-    values, weights, _, count = samples
-    position = jnp.arange(len(values), dtype=jnp.int32)
-    known = lax.stop_gradient(values)
-    paired = (position > 0) & (position < count)
-    earlier = jnp.roll(weights, 1)
-    precision = weights * earlier / jnp.where(paired, weights + earlier, 1)
-    distances = jnp.abs(known - jnp.roll(known, 1))
-    ordered = jnp.sort(jnp.where(paired, distances * jnp.sqrt(precision), jnp.inf))
-    median = (ordered[jnp.maximum(count - 2, 0) // 2] + ordered[jnp.maximum(count - 1, 0) // 2]) / 2
-    # Data on a grid, such as 0/1, can have a median difference of zero. The grid's step is then
-    # the smallest difference that rounding errors do not explain.
-    moves = paired & (distances > 16 * jnp.finfo(values.dtype).eps)
-    grid = jnp.where(jnp.any(moves), jnp.min(jnp.where(moves, distances, jnp.inf)), 0)
-    scale = jnp.where(count > 1, median, 0) / _MEDIAN_OF_HALF_NORMAL
+    observed = drop_masked(values, weights)
+    assert observed.weights is not None and observed.rows is not None
+    samples = Samples(observed.values, observed.weights, observed.rows[:-1], observed.count)
+    values, weights, _, count = lax.stop_gradient(samples)
 
-    expected = _running_median(values, position, count)
-    fence = _FENCE * jnp.maximum(scale * lax.rsqrt(weights), grid / math.sqrt(3))
-    is_outlier = (jnp.abs(known - expected) > fence) & (position < count) & (count >= 5)
-    cleaned = samples._replace(values=jnp.where(is_outlier, expected, values))
-    return Cleaned(cleaned, is_outlier, scale**2, grid**2 / 12)
+    paired = samples.positions < count - 1
+    distances = jnp.abs(jnp.roll(values, -1) - values)
+    spreads = jnp.where(paired, distances * lax.rsqrt(1 / weights + 1 / jnp.roll(weights, -1)), 0)
+    # Data on a grid, such as 0/1, can have a median difference of zero. The grid's step is the
+    # smallest difference that floating-point error does not explain.
+    eps = jnp.finfo(values.dtype).eps
+    moves = paired & (distances > 16 * eps)
+    grid = jnp.where(jnp.any(moves), jnp.min(jnp.where(moves, distances, jnp.inf)), 16 * eps)
+    # With this floor, one or two steps of the grid are never a spike.
+    least_scale = grid / math.sqrt(3)
+
+    usual = jnp.where(count > 1, median(jnp.where(paired, spreads, jnp.inf), count - 1), 0)
+    even = Volume(usual / _HALF_NORMAL_MEDIAN, jnp.ones_like(values), jnp.ones_like(usual))
+    scale, loudness, dilution = measure_volume(spreads, count - 1, least_scale, even)
+
+    # The second pass removes the short plateaus that the first makes of spikes close together.
+    expected = _running_median(samples._replace(values=_running_median(samples)))
+    fence = _FENCE * loudness * jnp.maximum(scale * lax.rsqrt(weights), least_scale)
+    is_outlier = (jnp.abs(values - expected) > fence) & (weights > 0) & (count >= 5)
+    cleaned = samples._replace(values=jnp.where(is_outlier, expected, samples.values))
+    return Cleaned(cleaned, is_outlier, loudness, dilution, scale**2, grid**2 / 12)
 
 
-def _running_median(values: Array, position: Array, count: Array) -> Array:
+def _running_median(samples: Samples) -> Float[Array, " n"]:
+    values, count = samples.values, samples.count
     a, b, d, e = (jnp.roll(values, shift) for shift in (2, 1, -1, -2))
     low = jnp.maximum(jnp.minimum(a, b), jnp.minimum(d, e))
     high = jnp.minimum(jnp.maximum(a, b), jnp.maximum(d, e))
     medians = _median_of_three(values, low, high)
     # Tukey's end-point rule: an end may continue the nearest medians flat or along their slope.
-    nearest = jnp.clip(position, 2, count - 3)
-    outward = position - nearest
-    inner = medians[jnp.clip(nearest - 2 * jnp.sign(outward), 2, count - 3)]
-    continued = medians[nearest] + jnp.abs(outward).astype(values.dtype) * (
-        medians[nearest] - inner
-    )
+    nearest = jnp.clip(samples.positions, 2, count - 3)
+    outward = samples.positions - nearest
+    rise = medians[nearest] - medians[jnp.clip(nearest - 2 * jnp.sign(outward), 2, count - 3)]
+    continued = medians[nearest] + jnp.abs(outward).astype(values.dtype) * rise
     return _median_of_three(values, medians[nearest], continued)
 
 

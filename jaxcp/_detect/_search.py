@@ -1,131 +1,159 @@
-"""The search for changes and for the noise model that they are judged against."""
+"""The search for changes, and for the noise that they are judged against.
+
+Each depends on the other: missed changes look like correlated noise, and correlated noise looks
+like changes. So the search starts from too many changes and alternates between the two until they
+agree. It then raises the bar in stages, and keeps the stage with the best penalised likelihood.
+"""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int32
 
-from jaxcp._detect._pieces import Pieces, fit, split_gains
+from jaxcp._detect._pieces import cubic_residuals, pieces_between, residuals, split_gains
+from jaxcp._detect._residuals import Residuals, describe
 from jaxcp._detect._samples import Cleaned, Samples
 from jaxcp.solvers._loops import fori_loop, while_loop
 
-L = 1.125
+# The factor on log(n / segment length) in the multiscale penalty, 2 L with the usual L = 1.125.
+_SCALE_PENALTY = 2.25
+# What a second parameter, the slope, adds to a chi-squared quantile near 1e-4.
+_SLOPE_PENALTY = 4.0
+# The price of alpha is for claiming any change at all. When whole fits are compared, the further
+# changes, which have each cleared the bar, cost only this.
+_FURTHER_CHANGE = 5.0
+_FIRST_SPACING = 4
+# A sweep drops three quarters of the needless changes, so only a search that cycles gets this far.
+_MAX_SWEEPS = 24
+# The bar is raised until it is this many times the noise of the best fit.
+_REACH = 12.0
 
 
-class Residual(NamedTuple):
-    variance: Array
-    autocorrelation: Array
-    long_run_variance: Array
-    deviance: Array
+class Model(NamedTuple):
+    """Whether pieces have slopes, and the part of a change's penalty that comes from alpha."""
+
+    sloped: Bool[Array, ""]
+    penalty: Float[Array, ""]
+
+    def per_change(self, base: Array | float) -> Array:
+        return base + _SLOPE_PENALTY * self.sloped.astype(self.penalty.dtype)
 
 
-def residual_noise(data: Cleaned, is_change: Array, sloped: Array) -> Residual:
-    samples = data.samples
-    dtype = samples.values.dtype
-    errors = fit(samples, is_change, sloped).residuals * jnp.sqrt(samples.weights)
-    m = jnp.maximum(samples.count, 1).astype(dtype)
-    k = jnp.sum(is_change).astype(dtype)
-    used = (k + 1) * (1 + sloped.astype(dtype)) + k
-    squares = jnp.sum(errors**2) + m * (4 * jnp.finfo(dtype).eps) ** 2
-    ends = (errors[0] ** 2 + errors[samples.count - 1] ** 2) / 2
-    raw = jnp.clip((jnp.sum(errors[1:] * errors[:-1])) / (squares - ends / 2), 0, 1)
-    raw = jnp.minimum(raw, 1 - 1 / m)
-    innovations = errors[1:] - raw * errors[:-1]
-    innovations = jnp.where(
-        jnp.arange(1, len(errors), dtype=jnp.int32) < samples.count, innovations, 0
-    )
-    total = (
-        jnp.sum(innovations**2)
-        + (1 - raw**2) * errors[0] ** 2
-        + m * (4 * jnp.finfo(dtype).eps) ** 2
-    )
-    deviance = m * jnp.log(total) - jnp.log(1 - raw**2)
-    variance = squares / jnp.maximum(m - used, 1)
-    long_run = variance * (1 + raw) / (1 - raw)
-    return Residual(variance, raw, jnp.maximum(long_run, data.rounding_variance), deviance)
+class Bar(NamedTuple):
+    """The noise that a change has to stand out from. `variance` is the long-run variance."""
+
+    variance: Float[Array, ""]
+    skewness: Float[Array, ""]
+    kurtosis: Float[Array, ""]
 
 
-def split_scores(samples, pieces: Pieces, sloped, level, penalty):
-    position = jnp.arange(len(samples.rows), dtype=jnp.int32)
-    dtype = level.dtype
-    before = position - pieces.first[pieces.ids]
-    after = pieces.last[pieces.ids] + 1 - position
-    allowed = jnp.minimum(before, after) >= jnp.where(sloped, 3, 1)
-    rarity = samples.count.astype(dtype) * (1 / before.astype(dtype) + 1 / after.astype(dtype))
-    scores = split_gains(samples, pieces, sloped) / level - 2 * L * jnp.log(rarity) - penalty
-    return jnp.where(allowed, scores, -jnp.inf)
+class Fit(NamedTuple):
+    """Changes, the noise that they leave, and their penalised deviance."""
+
+    is_change: Bool[Array, " n"]
+    bar: Bar
+    score: Float[Array, ""]
 
 
-def resplit(samples, kept, sloped, level, penalty):
-    n = len(kept)
-    position = jnp.arange(n, dtype=jnp.int32)
-    pieces = fit(samples, kept, sloped)
-    scores = split_scores(samples, pieces, sloped, level, penalty)
-    best = jax.ops.segment_max(scores, pieces.ids, n, indices_are_sorted=True)[pieces.ids]
-    places = jnp.where((scores == best) & (scores > 0), position, n)
-    return kept | (jax.ops.segment_min(places, pieces.ids, n)[pieces.ids] == position)
+def best_fit(data: Cleaned, alpha: Float[Array, ""]) -> tuple[Fit, Bool[Array, ""]]:
+    """The better of the flat and the sloped fit, and whether it is the sloped one."""
+    samples = data.trusted
+    # The offset was set by simulation, so that Gaussian noise gives fewer false alarms than alpha.
+    penalty = 1 - 2 * jnp.log(alpha)
+    fits = lax.map(lambda sloped: _search(data, Model(sloped, penalty)), jnp.array([False, True]))
+    # The first slope has to be as convincing as a change in the middle of the series.
+    sloped = fits.score[1] + penalty + _SCALE_PENALTY * jnp.log(4.0) < fits.score[0]
+    fit = jax.tree.map(lambda both: both[sloped.astype(jnp.int32)], fits)
+    # Enough straight pieces follow any curve, but a smooth one has no change to report.
+    curve = describe(samples, cubic_residuals(samples), jnp.int32(4))
+    smooth = sloped & (curve.deviance + 2 * jnp.log(samples.size) < fit.score)
+    return fit._replace(is_change=fit.is_change & ~smooth), sloped
 
 
-def without_every_other(is_change, parity):
+def noise_about(samples: Samples, is_change: Bool[Array, " n"], sloped: Array) -> Residuals:
+    count = jnp.sum(is_change, dtype=jnp.int32)
+    errors = residuals(samples, pieces_between(samples, is_change), sloped)
+    return describe(samples, errors, count + (count + 1) * (1 + sloped.astype(jnp.int32)))
+
+
+def without_every_other(is_change: Bool[Array, " n"], parity: Array) -> Bool[Array, " n"]:
+    """Drop the even or the odd changes; a parity of 2 drops none."""
     return is_change & (jnp.cumsum(is_change, dtype=jnp.int32) % 2 != parity)
 
 
-def score(data, is_change, sloped, penalty, noise):
-    samples = data.samples
-    dtype = samples.values.dtype
-    pieces = fit(samples, is_change, sloped)
-    sizes = (pieces.last + 1 - pieces.first).astype(dtype)
-    shares = jnp.where(sizes > 0, sizes / samples.count.astype(dtype), 1)
-    return (
-        noise.deviance
-        + penalty * jnp.sum(is_change).astype(dtype)
-        - 2 * L * jnp.sum(jnp.log(shares))
-    )
+class _State(NamedTuple):
+    is_change: Bool[Array, " n"]
+    bar: Bar
+    floor: Float[Array, ""]
+    sweeps: Int32[Array, ""]
+    best: Fit
 
 
-def search(data: Cleaned, sloped, penalty):
-    samples = data.samples
-    position = jnp.arange(len(samples.rows), dtype=jnp.int32)
+def _search(data: Cleaned, model: Model) -> Fit:
+    samples = data.trusted
 
-    def sweep(state):
-        is_change, level, floor, age, best, best_score, best_level = state
-        moved = fori_loop(
-            0,
-            3,
-            lambda parity, now: resplit(
-                samples, without_every_other(now, parity), sloped, level, penalty
-            ),
-            is_change,
-        )
-        noise = residual_noise(data, moved, sloped)
-        settled = (
-            jnp.all(moved == is_change) & (age > 0) | jnp.all(moved == is_change) & (floor > 0)
-        ) | (age >= 20)
-        value = score(data, moved, sloped, penalty, noise)
-        better = settled & (value < best_score)
-        floor = jnp.where(settled, 2 * level, floor)
-        return (
-            moved,
-            jnp.maximum(floor, noise.long_run_variance),
+    def sweep(state: _State) -> _State:
+        def revise(parity: Array, is_change: Array) -> Array:
+            return _split(samples, without_every_other(is_change, parity), model, state.bar)
+
+        fit = _assess(data, fori_loop(0, 3, revise, state.is_change), model)
+        unmoved = jnp.all(fit.is_change == state.is_change)
+        settled = (unmoved & (state.sweeps >= 0)) | (state.sweeps >= _MAX_SWEEPS)
+        floor = jnp.where(settled, 2 * state.bar.variance, state.floor)
+        better = settled & (fit.score < state.best.score)
+        return _State(
+            fit.is_change,
+            fit.bar._replace(variance=jnp.maximum(fit.bar.variance, floor)),
             floor,
-            jnp.where(settled, 0, age + 1),
-            jnp.where(better, moved, best),
-            jnp.where(better, value, best_score),
-            jnp.where(better, noise.long_run_variance, best_level),
+            jnp.where(settled, 0, state.sweeps + 1),
+            jax.tree.map(lambda new, old: jnp.where(better, new, old), fit, state.best),
         )
 
-    def going(state):
-        is_change, level, floor, age, best, best_score, best_level = state
-        return (floor == 0) | (jnp.any(is_change) & (floor < 12 * best_level))
+    def unfinished(state: _State) -> Array:
+        in_reach = state.floor < _REACH * state.best.bar.variance
+        return (state.floor == 0) | (jnp.any(state.is_change) & in_reach)
 
-    none = jnp.zeros(len(position), bool)
-    grid = (position % 4 == 0) & (position > 0) & (position < samples.count - 2)
-    level = jnp.maximum(
-        jnp.maximum(data.local_variance, data.rounding_variance),
-        jnp.finfo(samples.values.dtype).eps ** 2,
-    )
-    inf = jnp.full_like(level, jnp.inf)
-    state = while_loop(going, sweep, (grid, level, 0 * level, jnp.int32(0), none, inf, level))
-    plain = score(data, none, sloped, penalty, residual_noise(data, none, sloped))
-    return state[4] & (state[5] < plain), jnp.fmin(state[5], plain)
+    positions, zero = samples.positions, jnp.zeros_like(samples.size)
+    grid = (positions % _FIRST_SPACING == 0) & (positions > 0) & (positions < samples.count - 2)
+    bar = Bar(jnp.maximum(data.local_variance, data.least_variance), zero, zero)
+    # The first sweep cannot settle, because its bar does not come from any residuals.
+    start = _State(grid, bar, zero, jnp.int32(-1), Fit(grid, bar, zero + jnp.inf))
+    best = while_loop(unfinished, sweep, start).best
+    plain = _assess(data, jnp.zeros_like(grid), model)
+    return jax.tree.map(lambda a, b: jnp.where(best.score < plain.score, a, b), best, plain)
+
+
+def _split(samples: Samples, is_change: Array, model: Model, bar: Bar) -> Bool[Array, " n"]:
+    """Add the best change within each piece, if it clears the bar."""
+    pieces = pieces_between(samples, is_change)
+    dtype = samples.values.dtype
+    before = (samples.positions - pieces.first).astype(dtype)
+    after = (pieces.last + 1 - samples.positions).astype(dtype)
+    shortness = 1 / before + 1 / after
+    # The mean of a few samples is not yet Gaussian. These are Cornish-Fisher terms at 4.5 standard
+    # errors; the one for kurtosis is damped, since the series overshoots so far out.
+    lopsided = jnp.abs(before - after) / (before + after) * jnp.sqrt(shortness)
+    tails = 1.5 * bar.skewness * lopsided + jnp.sqrt(1 + bar.kurtosis * shortness)
+    # XLA vectorises the logarithm in float32 only, and that is ample for a penalty.
+    rarity = jnp.log((samples.size * shortness).astype(jnp.float32)).astype(dtype)
+    scores = split_gains(samples, pieces, model.sloped) / (bar.variance * tails)
+    scores -= _SCALE_PENALTY * rarity
+    allowed = jnp.minimum(before, after) >= 1 + 2 * model.sloped.astype(dtype)
+    best, place = pieces.argmax(jnp.where(allowed, scores, -jnp.inf))
+    return is_change | ((place == samples.positions) & (best > model.per_change(model.penalty)))
+
+
+def _assess(data: Cleaned, is_change: Array, model: Model) -> Fit:
+    samples = data.trusted
+    noise = noise_about(samples, is_change, model.sloped)
+    variance = jnp.maximum(noise.variance * noise.dependence / data.dilution, data.least_variance)
+
+    pieces = pieces_between(samples, is_change)
+    lengths = (pieces.last + 1 - pieces.first).astype(jnp.float32)
+    rarities = jnp.log(samples.size.astype(jnp.float32) / lengths).astype(variance.dtype)
+    penalty = jnp.where(is_change, model.per_change(_FURTHER_CHANGE) + _SCALE_PENALTY * rarities, 0)
+    first = model.penalty - _FURTHER_CHANGE + _SCALE_PENALTY * rarities[0]
+    score = noise.deviance + jnp.sum(penalty) + jnp.where(jnp.any(is_change), first, 0)
+    return Fit(is_change, Bar(variance, noise.skewness, noise.kurtosis), score)
