@@ -62,7 +62,8 @@ def save_figure(reports: Sequence[Report], path: Path) -> None:
         if len(reports) == 1:
             shown[0].draw(figure)
         else:
-            for report, panel in zip(shown, figure.subfigures(len(shown)), strict=True):
+            panels = figure.subfigures(len(shown), squeeze=False)[:, 0]
+            for report, panel in zip(shown, panels, strict=True):
                 report.draw(panel)
                 panel.suptitle(printable(report.title), parse_math=False)
         figure.savefig(path, dpi=120)
@@ -103,11 +104,18 @@ class _Labels:
 
     def __init__(self, index: Any) -> None:
         self.index = index if isinstance(index, pd.Index) else pd.Index(np.asarray(index))
-        self.whole_days = isinstance(self.index, pd.DatetimeIndex) and self.index.is_normalized
+        self.whole_days = (
+            isinstance(self.index, pd.DatetimeIndex) and self.index.dropna().is_normalized
+        )
 
     def __call__(self, positions: Sequence[int]) -> list[Any]:
         labels = [self.index[min(position, len(self.index) - 1)] for position in positions]
-        return [label.date().isoformat() if self.whole_days else _plain(label) for label in labels]
+        return [self._spelled(label) for label in labels]
+
+    def _spelled(self, label: Any) -> Any:
+        if pd.isna(label):
+            return None
+        return label.date().isoformat() if self.whole_days else _plain(label)
 
 
 def _plain(value: Any) -> Any:

@@ -84,7 +84,7 @@ def fit_in_batches(fit: Callable[..., Any], problems: Sequence[Sequence[np.ndarr
             stacked[:, position, : len(problems[number][0])] = problems[number]
         leaves, structure = jax.tree.flatten(jax.device_get(fit_all(*stacked)))
         for position, number in enumerate(numbers):
-            results[number] = structure.unflatten([leaf[position] for leaf in leaves])
+            results[number] = jax.tree.unflatten(structure, [leaf[position] for leaf in leaves])
     return results
 
 

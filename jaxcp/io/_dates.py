@@ -26,8 +26,15 @@ _Parts = tuple[str, int, int, str, str]
 @remembered
 def is_dates(column: Column) -> bool:
     if column.is_text:
-        return 2 * sum(map(is_date, column.sample)) > len(column.sample)
+        mostly = 2 * sum(map(is_date, column.sample)) > len(column.sample)
+        return mostly and not (len(column.sample) > 1 and all(map(_is_season, column.sample)))
     return pa.types.is_timestamp(column.cells.type) or pa.types.is_date(column.cells.type)
+
+
+def _is_season(cell: str) -> bool:
+    """Whether a cell is two years, like 2010-11."""
+    years = re.fullmatch(r"\d\d(\d\d)[-/](\d\d)", cell)
+    return years is not None and (int(years[2]) - int(years[1])) % 100 == 1
 
 
 def read_labels(column: Column) -> pd.Index:

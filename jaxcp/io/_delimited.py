@@ -58,7 +58,7 @@ def read(content: bytes, reading: Reading) -> _grid.Grid:
     if reading.delimiter == "" and b'""' in content:
         # CSV writers quote a lone empty cell to tell it from a blank line.
         content = re.sub(rb'(?m)^""$', b"NA", content)
-    return _split(content, reading.delimiter, first_line)
+    return split(content, reading.delimiter, first_line)
 
 
 def _as_utf8(content: bytes, reading: Reading) -> bytes:
@@ -141,17 +141,25 @@ def _is_one_column(lines: list[str], rows: list[list[str]], reading: Reading) ->
     data = [i for i, row in enumerate(rows) if _all_values(row) or is_date(lines[i].strip())]
     if not data or not all(is_value(lines[i].strip()) for i in data):
         return False
-    if reading.decimal == "," or all(is_date(lines[i].strip()) for i in data):
+    if all(is_date(lines[i].strip()) for i in data):
+        return not re.search(r":\d\d,", lines[data[-1]])
+    if reading.decimal == ",":
         return True
-    header_and_data = [rows[i] for i in (max(data[0] - 1, 0), *data)]
-    return len(set(map(len, header_and_data))) > 1
+    widths = {len(rows[i]) for i in data}
+    not_data = set(range(data[len(data) // 2])) - set(data)
+    if not_data:
+        return len(rows[max(not_data)]) < max(widths)
+    # Without a header, rows of one width are a table, and so are rows that begin 1, 2, 3.
+    firsts = [int(rows[i][0]) for i in data if rows[i][0].isdecimal()]
+    counted = len(firsts) == len(data) > 2 and set(np.diff(firsts)) in ({1}, {-1})
+    return len(widths) > 1 and not counted
 
 
 def _dialect(delimiter: str) -> dict:
     return {"delimiter": delimiter or _ONE_COLUMN, "skipinitialspace": delimiter != " "}
 
 
-def _split(content: bytes, delimiter: str, first_line: int) -> _grid.Grid:
+def split(content: bytes, delimiter: str, first_line: int) -> _grid.Grid:
     """Titles and headers are at the top, so the rest can usually go through Arrow's reader."""
     stream = io.BytesIO(content)
     records = _records(stream, delimiter, first_line)

@@ -33,7 +33,7 @@ def find_header(head: list[Row], valued: list[int], reading: Reading) -> tuple[i
 
     A first row of data with a mistyped value must not pass for a header: it has to fail as data.
     """
-    if reading.header is False:
+    if reading.header is False or (reading.header is None and _is_all_missing(head[0], reading)):
         return None, 0
     if reading.header or not valued or _is_numbered_header(head):
         return 0, 1
@@ -49,7 +49,8 @@ def find_header(head: list[Row], valued: list[int], reading: Reading) -> tuple[i
         return mostly_filled and has_values(row) and not has_words(row) and not _is_comment(row)
 
     def begins_like_data(row: Row) -> bool:
-        return is_value(row[valued[0]]) or bool(_MISTYPED.fullmatch(row[valued[0]]))
+        cell, rest_is_data = row[valued[0]], all(is_value(row[j]) for j in valued[1:])
+        return is_value(cell) or (rest_is_data and bool(_MISTYPED.fullmatch(cell)))
 
     def could_be_header(row: Row) -> bool:
         row = uncommented(row, reading)
@@ -85,6 +86,11 @@ def uncommented(row: Row, reading: Reading) -> Row:
 
 def _is_comment(row: Row) -> bool:
     return row[0].startswith("#") and row[0].lower() not in MISSING
+
+
+def _is_all_missing(row: Row, reading: Reading) -> bool:
+    """Whether a row is NA throughout. Dashes and dots may be a line drawn above a table."""
+    return all(map(reading.is_missing, row)) and any(map(str.isalpha, row))
 
 
 def _is_units(row: Row) -> bool:

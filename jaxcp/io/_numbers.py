@@ -162,6 +162,8 @@ def _why_not_a_number(column: Column, row: int, decimal: str) -> str:
         return f"{column.quote(row)}, which is a date and not a number"
     if not is_numeric(column):
         return f"{column.quote(row)}: it is a column of text, not of numbers"
+    if row == 0 and column.heading is None:
+        return f"{column.quote(row)}, which is not a number; if it is a name, give --header"
     if is_number(cell):
         return (
             f"{column.quote(row)}, but the decimal mark is taken to be a {_name(decimal)}; "

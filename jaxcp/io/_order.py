@@ -1,12 +1,14 @@
 """Rows into groups, and each group into time order."""
 
+import itertools
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from jaxcp.io import _numbers
+from jaxcp.io import _numbers, _roles
 from jaxcp.io._column import Column, as_mask, quoted
 
 
@@ -49,9 +51,7 @@ def by_time(
     elif labels.dtype.kind in "if":
         times = labels.to_numpy()
     else:
-        if is_time:
-            note(f"column {name} holds text, not dates, so the rows were taken in file order")
-        return list(groups)
+        return [_by_text(rows, labels, column) if is_time else rows for rows in groups]
     known = ~labels.isna()
 
     ordered, checked = [], False
@@ -69,8 +69,7 @@ def by_time(
             _refuse_long_table(own, rows[known[rows]], column, others, is_time)
             checked = True
         if falls and not rises:
-            note(f"the rows run backwards in {name} and were reversed; index 0 is the last row")
-            rows = rows[::-1]
+            rows = _reversed(rows, column)
         elif falls and is_time and not repeats:
             note(f"the rows were sorted by {name}, and indices count them in that order")
             rows = rows[np.argsort(own)]
@@ -82,6 +81,23 @@ def by_time(
     return ordered
 
 
+def _reversed(rows: np.ndarray, column: Column) -> np.ndarray:
+    column.reading.note(
+        f"the rows run backwards in {quoted(column.name)} and were reversed; "
+        "index 0 is the last row"
+    )
+    return rows[::-1]
+
+
+def _by_text(rows: np.ndarray, labels: pd.Index, column: Column) -> np.ndarray:
+    """Labels such as 10:02, Week 7 or 2019/20 cannot be sorted, but show if they count down."""
+    numbers = (list(map(int, re.findall(r"\d{1,18}", labels[row]))) for row in rows)
+    if len(rows) > 2 and all(old > new for old, new in itertools.pairwise(numbers)):
+        return _reversed(rows, column)
+    column.reading.note(f"{quoted(column.name)} holds no dates, so the rows keep the file's order")
+    return rows
+
+
 def _refuse_long_table(
     times: np.ndarray, rows: np.ndarray, column: Column, others: Sequence[Column], is_time: bool
 ) -> None:
@@ -89,6 +105,8 @@ def _refuse_long_table(
     time_codes = pd.factorize(times)[0]
     most_repeats = np.bincount(time_codes).max()
     for other in others:
+        if _roles.is_named_time(other):
+            continue
         codes = pd.factorize(_codes(other)[rows])[0]
         count = codes.max() + 1
         plausible = count == most_repeats if _numbers.is_numeric(other) else count <= len(rows) / 2

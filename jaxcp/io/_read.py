@@ -5,6 +5,7 @@ import gzip
 import io
 import lzma
 import os
+import re
 import sys
 import zipfile
 import zlib
@@ -82,9 +83,22 @@ def read_table(
         sheet=sheet,
     )
     columns = _columns(_unpacked(_content(file)), reading)
+    if len(columns) == 1 and delimiter is None:
+        columns = _split_again(columns[0]) or columns
     if not columns or len(columns[0].cells) == 0:
         raise ValueError("the file has no rows of data")
     return Table(columns, reading.notes)
+
+
+def _split_again(column: Column) -> list[Column]:
+    """A spreadsheet that expects another delimiter puts each whole line into its first column."""
+    found = re.search(r"\S([,;])\S", column.heading or "")
+    if not (found and column.is_text and all(found[1] in cell for cell in column.sample)):
+        return []
+    column.reading.delimiter = found[1]
+    lines = [column.name, *column.cells.to_pylist()]
+    grid = _delimited.split("\n".join(lines).encode(), found[1], int(column.lines[0]) - 1)
+    return _layout.find_table(grid, column.reading)
 
 
 def _content(file: str | os.PathLike[str]) -> bytes:

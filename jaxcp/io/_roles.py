@@ -30,7 +30,11 @@ def is_usual_heading(text: str) -> bool:
     return text.casefold() in _TIME or text.casefold() in _DATA
 
 
-def names_time(column: Column) -> bool:
+def is_named_time(column: Column) -> bool:
+    return _key(column) in _TIME
+
+
+def orders_rows(column: Column) -> bool:
     """Whether rows should be sorted by this column. A row number may be left from another order."""
     return _dates.is_dates(column) or _key(column) not in _ROW_NUMBER | _PERHAPS_ROW_NUMBER
 
@@ -45,8 +49,8 @@ def time_columns(columns: Sequence[Column]) -> list[Column]:
     if year:
         return year + month + day if month else year
     tests = (
-        lambda column: _key(column) in _TIME,
-        lambda column: _counts_up(column, columns) and names_time(column),
+        is_named_time,
+        lambda column: _counts_up(column, columns) and orders_rows(column),
         lambda column: _key(column) in _ROW_NUMBER or _counts_up(column, columns),
     )
     return next(([column] for test in tests for column in columns if test(column)), [])
@@ -114,7 +118,7 @@ def _counts_up(column: Column, columns: Sequence[Column]) -> bool:
     steps = np.diff(values)
     if len(steps) < 2:
         return leads and (hinted or key is None)
-    rising, falling = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
+    rising, falling = int((steps > 0).sum()), int((steps < 0).sum())
     if hinted:
         # In a long table time starts again for each series, and stands still across them.
         mostly_one_way = max(rising, falling) >= max(2, 9 * min(rising, falling))

@@ -40,7 +40,7 @@ MONTHS = {stem: n for n, stems in enumerate(_MONTH_STEMS, start=1) for stem in s
 MONTH = f"(?:{'|'.join(MONTHS)})[a-zéûç]{{0,7}}[.]?"
 CLOCK = (
     r"(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
-    r"\s*(?P<half>[ap])?(?:\.?m\.?)?\s*(?:utc|gmt)?(?P<zone>z|[-+]\d\d(?::?\d\d)?)?"
+    r"\s*(?P<half>[ap])?(?:\.?m\.?)?\s*(?:utc|gmt|[a-z]{1,3}t)?(?P<zone>z|[-+]\d\d(?::?\d\d)?)?"
 )
 _DAY = r"\d{1,2}(?:st|nd|rd|th)?"
 _CALENDAR = "|".join(

@@ -113,7 +113,7 @@ class Table:
             return [(rows, None) for rows in groups]
         labels = _dates.read_joined(found)
         if sort:
-            is_time = time is not None or _roles.names_time(found[0])
+            is_time = time is not None or _roles.orders_rows(found[0])
             groups = _order.by_time(groups, labels, found[0], others, is_time=is_time)
         return [(rows, labels[rows]) for rows in groups]
 

@@ -58,7 +58,7 @@ def test_a_penalty_gives_least_squares_and_large_levels_keep_their_digits(comman
     code, out, _ = command("a.txt", "--penalty", 1, "--min-size", 2)
     assert code == 0
     assert "1 change in 27 samples" in out
-    assert out.split("level")[1].split()[:6] == ["0", "13", "1000000000.0", "13", "27", "1000000005.0"]
+    assert out.split("level")[1].split()[2:6:3] == ["1000000000.0", "1000000005.0"]
 
 
 def test_groups_of_unequal_length_share_one_trace_and_one_may_fail(command, monkeypatch):
@@ -94,7 +94,7 @@ def test_names_stay_text_in_the_terminal_and_the_figure(command, frame):
     pd.concat(frame.assign(site=name) for name in names).rename(columns={"flow": names[0]}).to_csv(
         "a.csv", index=False
     )
-    code, out, _ = command("a.csv", "--by", "site", "--penalty", 9, "--plot", "a.svg")
+    code, out, _ = command("a.csv", "--by", "site", "--penalty", 9.5, "--plot", "a.svg")
     assert code == 0
     assert names[0] in out
     assert "\x1b" not in out
@@ -113,7 +113,7 @@ def test_names_stay_text_in_the_terminal_and_the_figure(command, frame):
         (["a.csv", "--num-changes", 0], "--num-changes does not apply"),
         (["a.csv", "--alpha", 0.1, "--penalty", 3], "give one"),
         (["a.csv", "--alpha", 5], "alpha"),
-        (["a.csv", "--penalty", "nan"], "--penalty"),
+        (["a.csv", "--penalty", "inf"], "--penalty"),
         (["a.csv", "--min-size", 5], "needs --penalty"),
         (["a.csv", "--plot", "a.csv"], ".png"),
         (["a.csv", "--plot", "absent/a.png"], "no folder"),

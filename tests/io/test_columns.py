@@ -122,6 +122,12 @@ def test_other_time_labels(text, labels, series_of):
     assert series_of(text) == ([0, 1][: len(labels)], labels)
 
 
+@pytest.mark.parametrize("labels", [["9:59", "10:00", "10:01"], ["2011-12", "2012-13", "2013-14"]])
+def test_text_labels_that_count_down_are_reversed(labels, series_of):
+    rows = [f"{label},{value}" for label, value in zip(labels, [5, 1, 9], strict=True)]
+    assert series_of("\n".join(["time,v", *rows[::-1]])) == ([5, 1, 9], labels)
+
+
 def test_day_or_month_first_is_asked_unless_the_spacing_tells(series_of):
     unclear = dated("01/02/2024", "01/03/2024", "01/04/2024")
     with pytest.raises(ValueError, match=r"line 2.*'01/02/2024'.*--date-order"):

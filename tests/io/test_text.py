@@ -53,6 +53,8 @@ SAME_TABLE = {
     "declared delimiter": "sep=;\n" + CLEAN.replace(",", ";"),
     "markdown": "|year|débit|\n|---|--:|\n"
     + "".join(f"|{r}|\n" for r in BODY.split()).replace(",", "|"),
+    "whole lines quoted": "".join(f'"{line}"\n' for line in CLEAN.split()),
+    "a year for a title": "2024\n" + CLEAN,
     "trailing delimiters": CLEAN.replace("\n", ",,\n"),
     "title": "Flow at Aswan, 2001 to 2004\n\n" + CLEAN,
     "title with a date": "Flow\n2024-05-01\n" + CLEAN,
@@ -115,6 +117,19 @@ def test_a_blank_line_in_one_column_is_reported_and_can_count_as_missing(table_o
 def test_the_numbered_header_of_pandas_is_not_a_sample(index, series_of):
     values = np.random.default_rng(0).normal(size=20).tolist()
     assert series_of(pd.Series(values).to_csv(index=index))[0] == values
+
+
+@pytest.mark.parametrize("header", ["", "time,value\n"])
+def test_a_short_row_does_not_turn_the_delimiter_into_a_decimal_comma(header, series_of):
+    assert series_of(header + "1,5\n2\n3,7\n4,1\n")[0] == [5, None, 7, 1]
+
+
+def test_a_value_after_a_clock_time_is_no_fraction_of_a_second(series_of):
+    assert series_of("2020-01-01 10:00:00,5\n2020-01-01 11:00:00,1\n")[0] == [5, 1]
+
+
+def test_a_series_may_begin_with_a_long_gap(series_of):
+    assert series_of("NA\n" * 400 + "1\n5\n")[0] == [None] * 400 + [1, 5]
 
 
 def test_a_space_in_a_label_is_no_delimiter(series_of):

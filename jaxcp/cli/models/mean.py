@@ -21,25 +21,30 @@ _TREND = (
 
 def run(request: Request) -> list[Report]:
     """Fit every series that the request names."""
-    estimator = _estimator(request)
+    _check_flags(request)
     series = read_series(request)
     longest = max(np.isfinite(one.values).sum() for one in series)
     if request.min_size is not None and request.min_size > longest:
         raise ValueError(f"--min-size is {request.min_size}, but there are only {longest} samples")
     problems = [(np.nan_to_num(one.values), np.isfinite(one.values)) for one in series]
-    results = fit_in_batches(lambda y, weights: estimator(y, weights=weights), problems)
+    results = fit_in_batches(_estimator(**request.given("alpha", "penalty", "min_size")), problems)
     return [_report(one, result, request) for one, result in zip(series, results, strict=True)]
 
 
-def _estimator(request: Request) -> Callable[..., Any]:
-    """`jaxcp.detect`, or least squares if the user has a penalty of their own."""
-    if request.penalty is None:
-        if request.min_size is not None:
-            raise ValueError("--min-size needs --penalty; the default search sets its own limits")
-        return functools.partial(jaxcp.detect, **request.given("alpha"))
-    if request.alpha is not None:
+def _check_flags(request: Request) -> None:
+    if request.min_size is not None and request.penalty is None:
+        raise ValueError("--min-size needs --penalty; the default search sets its own limits")
+    if request.alpha is not None and request.penalty is not None:
         raise ValueError("--alpha and --penalty both set how readily a change is found; give one")
-    return functools.partial(jaxcp.mean.penalized, **request.given("penalty", "min_size"))
+    if request.alpha is not None and not 0 < request.alpha < 1:
+        raise ValueError(f"--alpha is a probability between 0 and 1, not {request.alpha:g}")
+
+
+@functools.cache
+def _estimator(**settings: float) -> Callable[..., Any]:
+    """`jaxcp.detect`, or least squares if the user has a penalty of their own."""
+    fit: Any = jaxcp.mean.penalized if "penalty" in settings else jaxcp.detect
+    return lambda y, weights: fit(y, weights=weights, **settings)
 
 
 def _report(series: Series, result: Any, request: Request) -> Report:
