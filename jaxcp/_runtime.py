@@ -1,6 +1,7 @@
 """JAX's global flags. Only the command line and the study runner set them."""
 
 import os
+import warnings
 from pathlib import Path
 
 import jax
@@ -33,6 +34,8 @@ def enable_compilation_cache() -> None:
         if folder is None:
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))
+    # An entry that another process is writing, or a full disk, only costs a compilation.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", _MIN_SECONDS_TO_CACHE)
 

@@ -6,6 +6,7 @@ Workers send their scores back and this process stores them, so they need no sha
 import contextlib
 import importlib
 import pickle
+import shlex
 import sys
 import threading
 import uuid
@@ -21,6 +22,8 @@ from jaxcp.study._store import Scores
 from jaxcp.study._workers import Failure, Workers, compute, environment, width_of
 
 _CONNECT_SECONDS = 15
+# Dask serves status pages even with its dashboard off.
+_LOCAL_ONLY = "127.0.0.1:0"
 
 
 @contextlib.contextmanager
@@ -40,11 +43,17 @@ def dask_workers(plan: Plan, scheduler: str | None, folder: Path) -> Iterator[Wo
         if not client.nthreads():
             print("Waiting for a worker.", file=sys.stderr, flush=True)
             client.wait_for_workers(1)
-        environments = list(client.run(environment).values())
+
+        def environments() -> list[dict[str, Any]]:
+            return list(client.run(environment, on_error="ignore").values())
 
         def submit(chunk: Chunk) -> Any:
-            # Unpickled by the task itself, so that the scheduler needs neither JAX nor plug-ins.
-            return client.submit(_compute_pickled, cloudpickle.dumps(chunk), run_id, pure=False)
+            try:
+                pickled = cloudpickle.dumps(chunk)
+            except (TypeError, pickle.PicklingError) as error:
+                raise ValueError(f"a plug-in cannot be sent to the workers: {error}") from error
+            # Unpickled by the task itself, so that a plug-in missing there fails only its tasks.
+            return client.submit(_compute_pickled, pickled, run_id, pure=False)
 
         def outcome(future: Any) -> Scores | Failure:
             try:
@@ -59,12 +68,22 @@ def dask_workers(plan: Plan, scheduler: str | None, folder: Path) -> Iterator[Wo
                 raise _lost_scheduler()
             return sum(client.nthreads().values())
 
-        yield Workers(submit, outcome, count, width_of(environments[0]["devices"]), environments)
+        first = environments()
+        if not first:
+            raise ValueError(
+                "no worker of this scheduler can load jaxcp and JAX; install them there"
+            )
+        cluster = plan.config.cluster if scheduler is None else None
+        expected = cluster.jobs * (1 if cluster.gpu else cluster.cores) if cluster else count()
+        yield Workers(submit, outcome, count, expected, width_of(first[0]["devices"]), environments)
 
 
 def slurm_cluster(cluster: Cluster, folder: Path) -> Any:
     """A scheduler in this process whose jobs each run one worker. No job is submitted yet."""
-    options = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    logs = (folder / "logs").absolute()
+    logs.mkdir(exist_ok=True)
+    # Slurm expands % in file names: %j is the job's number.
+    directives = ["--output=" + shlex.quote(f"{str(logs).replace('%', '%%')}/%j.log")]
     return _cluster_package("dask_jobqueue").SLURMCluster(
         job_name="jaxcp",
         processes=1,
@@ -76,11 +95,10 @@ def slurm_cluster(cluster: Cluster, folder: Path) -> Any:
         queue=cluster.queue,
         account=cluster.account,
         interface=cluster.interface,
-        job_extra_directives=[*(["--gpus=1"] if cluster.gpu else []), *cluster.directives],
+        job_extra_directives=[*directives, *(["--gpus=1"] * cluster.gpu), *cluster.directives],
         job_script_prologue=cluster.prologue,
-        worker_extra_args=["--no-dashboard"],
-        log_directory=str(folder / "logs"),
-        scheduler_options=options | ({"host": cluster.host} if cluster.host else {}),
+        worker_extra_args=["--no-dashboard", "--dashboard-address", _LOCAL_ONLY],
+        scheduler_options={"dashboard": False, "dashboard_address": _LOCAL_ONLY},
     )
 
 

@@ -61,7 +61,6 @@ class Cluster(pydantic.BaseModel):
     queue: str | None = None
     account: str | None = None
     interface: str | None = None
-    host: str | None = None
     directives: list[str] = []
     prologue: list[str] = []
 

@@ -117,6 +117,7 @@ def _require_all_chunks(store: Store, manifest: dict[str, Any]) -> dict[str, str
             ranges = ", ".join(f"{start} to {stop - 1}" for start, stop in gaps)
             missing.append(printable(f"{describe_task(task)}: replications {ranges}"))
     if not missing:
+        (store.folder / "missing.txt").unlink(missing_ok=True)
         return errors
     shown = missing[:_TASKS_NAMED]
     if len(missing) > len(shown):
@@ -147,13 +148,17 @@ def _groups(
 ) -> Iterator[tuple[int, Scores]]:
     """A task's rows in groups of a fixed size, with NaN for the metrics that it lacks."""
     places = {name: i for i, name in enumerate(columns)}
-    spans = store.chunks(task_id)
+    ahead = collections.deque(store.chunks(task_id))
+    spans: list[tuple[int, int]] = []
     for start in range(0, replications, size):
         stop = min(start + size, replications)
         status = np.full(stop - start, RAISED, np.int32)
         values = np.full((stop - start, len(columns)), np.nan)
+        spans = [(low, high) for low, high in spans if high > start]
+        while ahead and ahead[0][0] < stop:
+            spans.append(ahead.popleft())
         for low, high in spans:
-            if low < stop and high > start and (chunk := store.read_chunk(task_id, low, high)):
+            if chunk := store.read_chunk(task_id, low, high):
                 source = slice(max(start - low, 0), min(stop, high) - low)
                 target = slice(max(low - start, 0), min(stop, high) - start)
                 status[target] = chunk.status[source]

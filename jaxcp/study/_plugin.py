@@ -4,6 +4,7 @@ import dataclasses
 import difflib
 import functools
 import importlib
+import importlib.machinery
 import inspect
 import pkgutil
 import sys
@@ -23,6 +24,10 @@ _SUPPLIED = {
 }
 # What the leading parameters receive when they go by other names and the config leaves them out.
 _LEADING = {"generator": ("key",), "method": ("y",), "metric": ("result", "data")}
+
+
+# The file and text of each module as the runner imported it.
+_imported: dict[str, tuple[str | None, str]] = {}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -136,8 +141,14 @@ def source_of(name: Any, plugin: Plugin) -> str:
         return _function_source(plugin.function)
     if ":" not in name:
         return ""
-    file = getattr(sys.modules[name.partition(":")[0]], "__file__", None)
-    return Path(file).read_bytes().hex() if file else ""
+    return _file_text(getattr(sys.modules[name.partition(":")[0]], "__file__", None))
+
+
+def _file_text(file: str | None) -> str:
+    """Without its line ends, which a copy to another system may change."""
+    if file is None or not Path(file).is_file():
+        return ""
+    return "\n".join(Path(file).read_text("utf-8", "replace").splitlines())
 
 
 def _function_source(function: Any) -> str:
@@ -176,12 +187,11 @@ def _import(name: str, folder: Path) -> Any:
     module_name, _, attribute = name.partition(":")
     if module_name.endswith(".py") or not all(map(str.isidentifier, module_name.split("."))):
         raise ValueError(f"{name!r} is not module:function; for f in mine.py, write 'mine:f'")
-    added = [str(path) for path in (folder, Path.cwd()) if str(path) not in sys.path]
     # These stay on the path, because a plug-in may import its neighbours when it is called.
-    sys.path[:0] = added
-    importlib.invalidate_caches()
+    homes = list(dict.fromkeys([str(folder), str(Path.cwd())]))
+    sys.path[:] = [*homes, *(entry for entry in sys.path if entry not in homes)]
     try:
-        module = importlib.import_module(module_name)
+        module = _current_module(module_name)
     except Exception as error:
         raise ValueError(
             f"cannot import {module_name!r} from {folder}, the working folder or the installed "
@@ -191,3 +201,17 @@ def _import(name: str, folder: Path) -> Any:
         public = [known for known in dir(module) if not known.startswith("_")]
         raise ValueError(f"{module_name} has no {attribute!r}{hint(attribute, public)}")
     return getattr(module, attribute)
+
+
+def _current_module(name: str) -> Any:
+    """The module, imported again if it was edited or another config's namesake was loaded."""
+    importlib.invalidate_caches()
+    if name in _imported:
+        found = None if "." in name else importlib.machinery.PathFinder.find_spec(name)
+        file = found.origin if found else _imported[name][0]
+        if (file, _file_text(file)) != _imported[name]:
+            sys.modules.pop(name, None)
+    if name not in sys.modules:
+        file = getattr(importlib.import_module(name), "__file__", None)
+        _imported[name] = (file, _file_text(file))
+    return sys.modules[name]

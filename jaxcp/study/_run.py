@@ -165,10 +165,11 @@ def _run_plan(
             _workers_for(plan, store, scheduler) as workers,
             progress_bar(todo, stored, progress) as advance,
         ):
-            for environment in workers.environments:
-                store.add_environment({"started": started, "shard": shard, **environment})
-            chunks = cut(gaps, plan.config.chunk_size, max(1, workers.count()), workers.width)
+            store.add_environments(started, shard, workers.environments())
+            chunks = cut(gaps, plan.config.chunk_size, max(1, workers.expected), workers.width)
             failed = _compute_and_store(chunks, workers, store, advance)
+            # Workers may have joined since the start.
+            store.add_environments(started, shard, workers.environments())
     if shard is None:
         return _merge(store, manifest)
     return Run(store.folder, list(failed.values()))

@@ -6,6 +6,7 @@ shards and crashes need no lock, which shared file systems often cannot give.
 
 import contextlib
 import dataclasses
+import hashlib
 import json
 import os
 import re
@@ -98,10 +99,13 @@ class Store:
         with self.writing("manifest.json") as file:
             file.write(_json(manifest))
 
-    def add_environment(self, environment: dict[str, Any]) -> None:
-        """Each process has its own file, so that none overwrites another's record."""
-        with self.writing(f"environments/{uuid.uuid4().hex}.json") as file:
-            file.write(_json(environment))
+    def add_environments(
+        self, started: str, shard: tuple[int, int] | None, environments: list[dict[str, Any]]
+    ) -> None:
+        """Each record has its own file, named by its content, so that no run loses another's."""
+        for text in {_json({"started": started, "shard": shard, **e}) for e in environments}:
+            with self.writing(f"environments/{hashlib.sha256(text).hexdigest()[:16]}.json") as file:
+                file.write(text)
 
     def environments(self) -> list[dict[str, Any]]:
         found = []

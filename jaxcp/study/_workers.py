@@ -40,6 +40,7 @@ class Workers:
         submit: Starts a chunk. Its future has `add_done_callback`.
         outcome: What a finished future holds.
         count: How many chunks can run at once. On a cluster this changes during a run.
+        expected: The count once all workers have started.
         width: How many CPU blocks one worker computes in a call.
         environments: The versions and devices of the processes that compute.
     """
@@ -47,8 +48,9 @@ class Workers:
     submit: Callable[[Chunk], Any]
     outcome: Callable[[Any], Scores | Failure]
     count: Callable[[], int]
+    expected: int
     width: int
-    environments: list[dict[str, Any]]
+    environments: Callable[[], list[dict[str, Any]]]
 
 
 def compute(chunk: Chunk, run_id: str, stopping: threading.Event) -> Scores | Failure:
@@ -89,8 +91,9 @@ def local_workers() -> Iterator[Workers]:
             submit=lambda chunk: pool.submit(compute, chunk, run_id, stopping),
             outcome=lambda future: future.result(),
             count=lambda: threads,
+            expected=threads,
             width=width_of(here["devices"]),
-            environments=[here],
+            environments=lambda: [here],
         )
     finally:
         stopping.set()
