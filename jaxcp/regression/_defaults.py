@@ -23,14 +23,16 @@ _SETTLED = 0.03
 def paper_settings(arrays: Any, sigma: Array) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """λ = sqrt(log p / δn) and γ = λ / 4 from section 4, scaled to the noise and the predictors.
 
-    The paper has p > n. For fewer predictors γ takes log n instead, as the paper's theorem does:
+    The paper tried them at δ = 1/4. A smaller δ would shrink the coefficients until changes go
+    unseen, so δ is taken as at least that. It also has p > n. For fewer predictors γ takes log n instead, as the paper's theorem does:
     the search still ranges over n positions.
     """
     sample, p = Sample(*arrays), arrays[0].shape[1]
-    min_size = jnp.maximum(sample.min_size, 1).astype(sigma.dtype)
+    size = jnp.maximum(sample.min_size.astype(sigma.dtype), sample.mass[-1] / 4)
+    size = jnp.maximum(size, 1)
     choices = jnp.maximum(sample.observed[-1], max(p, 2)).astype(sigma.dtype)
-    lasso = sigma * _typical_size(*arrays) * jnp.sqrt(math.log(max(p, 2)) / min_size)
-    return lasso, sigma**2 / 4 * jnp.sqrt(jnp.log(choices) / min_size)
+    lasso = sigma * _typical_size(*arrays) * jnp.sqrt(math.log(max(p, 2)) / size)
+    return lasso, sigma**2 / 4 * jnp.sqrt(jnp.log(choices) / size)
 
 
 @jax.jit

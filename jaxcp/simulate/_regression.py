@@ -97,6 +97,7 @@ def _checked_coefficients(coefficients: Any, segments: int, p: int | None, n: in
     return rows
 
 
+@jax.jit(static_argnums=(1, 2, 3))
 def _predictors(key: PRNGKeyArray, n: int, p: int, design: str) -> Float[Array, "n p"]:
     """Built from independent columns, with no p x p covariance to factorise."""
     draws = jax.random.normal(key, (n, p + 1))

@@ -1,11 +1,15 @@
 """Many Lassos on intervals of one data set, and the duality gap that certifies each of them."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
+
+TILE = 32
+_MOST_TILES = 16
 
 
 class LassoProblem(eqx.Module):
@@ -57,34 +61,60 @@ def lasso_problem(
     return LassoProblem(x / norms, y, (1 / norms).at[-1].set(0), norms)
 
 
-def rounding_slack(y: Float[Array, "*m n"], coefficients: Float[Array, "*m k"]) -> Array:
-    """How far rounding alone can move a column's correlation with the residual."""
-    size = jnp.sqrt(jnp.sum(y**2, axis=-1) + jnp.sum(coefficients**2, axis=-1))
-    return 4 * float(jnp.finfo(y.dtype).eps) * size
+def fold(operation: Any, values: Array) -> Array:
+    """Reduce the last axis, first combining its tiles elementwise if it has a few whole ones.
+
+    XLA's CPU backend would make several passes over a longer axis, and compile each apart.
+    """
+    tiles, rest = divmod(values.shape[-1], TILE)
+    if rest == 0 and 1 < tiles <= _MOST_TILES:
+        values = functools.reduce(operation, jnp.split(values, tiles, axis=-1))
+    return operation.reduce(values, axis=-1)
+
+
+def total(values: Array) -> Array:
+    return fold(jnp.add, values)
+
+
+def rounding(squared_length: Array) -> Array:
+    """How far rounding can move a column's correlation with a vector of this squared length."""
+    return 4 * float(jnp.finfo(squared_length.dtype).eps) * jnp.sqrt(squared_length)
 
 
 def dual_scale(correlations: Array, thresholds: Array, slack: Array) -> Array:
     """The largest multiple of the residual, up to one, that is feasible for the dual problem."""
-    bounds = thresholds + slack[..., None]
-    over = jnp.abs(correlations) > bounds
-    return jnp.min(jnp.where(over, bounds / jnp.where(over, jnp.abs(correlations), 1), 1), axis=-1)
+    bounds, sizes = thresholds + slack[..., None], jnp.abs(correlations)
+    return fold(jnp.minimum, jnp.where(sizes > bounds, bounds / sizes, 1))
 
 
-def gap_is_closed(
-    rss: Array,
-    coefficients: Array,
-    correlations: Array,
-    thresholds: Array,
-    scale: Array,
-    slack: Array,
-) -> Bool[Array, "*m"]:
-    """Whether the duality gap is negligible. Columns whose coefficient is zero may be left out.
+class Terms(NamedTuple):
+    """The sums that make up the duality gap."""
 
-    The tolerance is far tighter than a single Lasso needs, because a segment's cost is the RSS
-    alone, whose error is of first order in that of the coefficients.
-    """
-    tolerance = 1e-11 if rss.dtype == jnp.float64 else 2e-6
-    sizes = jnp.abs(coefficients)
-    penalty = jnp.sum(thresholds * sizes, axis=-1)
-    gap = (1 - scale) ** 2 * rss / 2 + penalty - scale * jnp.sum(coefficients * correlations, -1)
-    return gap <= tolerance * (rss / 2 + penalty) + 2 * slack * jnp.sum(sizes, axis=-1)
+    rss: Float[Array, "*m"]
+    penalty: Float[Array, "*m"]
+    alignment: Float[Array, "*m"]
+    l1_norm: Float[Array, "*m"]
+
+    @classmethod
+    def of(
+        cls, residual: Array, coefficients: Array, correlations: Array, thresholds: Array
+    ) -> "Terms":
+        """Columns whose coefficient is zero may be left out."""
+        sizes = jnp.abs(coefficients)
+        return cls(
+            *map(total, (residual**2, thresholds * sizes, coefficients * correlations, sizes))
+        )
+
+    @property
+    def objective(self) -> Float[Array, "*m"]:
+        return self.rss / 2 + self.penalty
+
+    def gap_is_closed(self, scale: Array, slack: Array) -> Bool[Array, "*m"]:
+        """Whether the gap is negligible, if each correlation may be off by `slack`.
+
+        The tolerance is far tighter than a single Lasso needs, because a segment's cost is the RSS
+        alone, whose error is of first order in that of the coefficients.
+        """
+        tolerance = 1e-11 if self.rss.dtype == jnp.float64 else 2e-6
+        gap = (1 - scale) ** 2 * self.rss / 2 + self.penalty - scale * self.alignment
+        return gap <= tolerance * self.objective + 2 * slack * self.l1_norm

@@ -10,9 +10,9 @@ from jaxcp.solvers._lasso_problem import (
     Intervals,
     LassoProblem,
     Solutions,
+    Terms,
     dual_scale,
-    gap_is_closed,
-    rounding_slack,
+    rounding,
 )
 from jaxcp.solvers._loops import while_loop
 
@@ -46,10 +46,10 @@ def solve_by_proximal_steps(problem: LassoProblem, intervals: Intervals) -> Solu
 
     def check(coefficients: Array) -> tuple[_Point, Array]:
         residual = centred(y - product(coefficients, x.T))[0]
-        correlations, slack = product(residual, x), rounding_slack(y, coefficients)
-        scale = dual_scale(correlations, thresholds, slack)
-        rss = jnp.sum(residual**2, axis=1)
-        closed = gap_is_closed(rss, coefficients, correlations, thresholds, scale, slack)
+        correlations = product(residual, x)
+        terms = Terms.of(residual, coefficients, correlations, thresholds)
+        slack = rounding(jnp.sum(y**2, axis=1) + jnp.sum(coefficients**2, axis=1))
+        closed = terms.gap_is_closed(dual_scale(correlations, thresholds, slack), slack)
         return _Point(coefficients, correlations), closed[:, None]
 
     def step(state: Any) -> Any:
