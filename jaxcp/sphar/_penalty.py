@@ -35,7 +35,7 @@ def default_penalty(field: LaggedField, multipole_weights: Float[Array, "#L"]) -
     powers, overlaps, total = _residual_products(field, scales)
     kept = _without_spikes(jnp.sum(powers, axis=1), scored, order)
     powers, overlaps = powers * kept[:, None], overlaps * jnp.sqrt(kept * delayed(kept, 1))
-    freedom = (count - field.intercept) * size - order
+    freedom = (count - int(field.intercept)) * size - order
     variances = jnp.sum(powers, axis=0) / jnp.maximum(freedom, 1)
 
     # The trace, the trace of the square and the top eigenvalue of one step's covariance. Successive
