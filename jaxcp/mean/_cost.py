@@ -66,7 +66,13 @@ class LengthAdjusted(SegmentCost):
 
     def between(self, starts: tuple[Any, Array], end: tuple[Any, Array]) -> Float[Array, " m"]:
         costs = self.cost.between(starts[0], end[0])
-        lengths = end[1] - starts[1]
-        if self.reward is not None:
-            costs -= self.reward * jnp.log(jnp.maximum(lengths, 1).astype(costs.dtype))
-        return jnp.where(lengths >= self.min_size, costs, jnp.inf)
+        return costs + length_costs(end[1] - starts[1], self.reward, self.min_size, costs.dtype)
+
+
+def length_costs(
+    lengths: Int32[Array, " m"], reward: Float[Array, ""] | None, min_size: int, dtype: Any
+) -> Float[Array, " m"]:
+    costs = jnp.zeros(lengths.shape, dtype)
+    if reward is not None:
+        costs -= reward * jnp.log(jnp.maximum(lengths, 1).astype(dtype))
+    return jnp.where(lengths >= min_size, costs, jnp.inf)

@@ -1,6 +1,5 @@
 """The three estimators: each checks its input, then runs one compiled search."""
 
-import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -9,13 +8,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxcp._checks import checked_candidates, is_traced, scalar_setting, static_int
-from jaxcp._masking import Observed, drop_masked
+from jaxcp._masking import drop_masked
 from jaxcp._noise import observed_noise_scale
 from jaxcp._series import Series, prepare
 from jaxcp.mean._cost import LengthAdjusted, MeanCost
 from jaxcp.mean._fit import MeanFit, MultiscaleFit, fit_levels, in_user_units
-from jaxcp.segmentation import Segmentation, first_failure
-from jaxcp.solvers import best_partition, best_partitions
+from jaxcp.mean._search import heaviest, penalized_search
+from jaxcp.segmentation import first_failure
+from jaxcp.solvers import SegmentCost, best_partitions
 
 
 def penalized(
@@ -155,7 +155,7 @@ def _require_enough(candidates: Any, num_changes: int, n: int, min_size: int) ->
 def _penalized(
     values: Array, weights: Array | None, penalty: Array, statuses: Any, min_size: int, room: int
 ) -> MeanFit:
-    found = _search(drop_masked(values, weights), penalty, None, min_size, room)
+    found = penalized_search(drop_masked(values, weights), penalty, None, min_size, room)
     return fit_levels(values, weights, found, first_failure(*statuses))
 
 
@@ -177,21 +177,11 @@ def _multiscale(
     # No residual comes near the cap, which only keeps the sums finite.
     unit = jnp.minimum(L * sigma**2, jnp.finfo(values.dtype).max ** 0.5)
     penalty = unit * (q + 2 * jnp.log(jnp.maximum(observed.count, 1).astype(values.dtype)))
-    found = _search(observed, penalty, 2 * unit, min_size, room)
+    found = penalized_search(observed, penalty, 2 * unit, min_size, room)
     fit = fit_levels(values, weights, found, first_failure(*statuses))
     return MultiscaleFit(
         fit.changes, fit.num_changes, fit.status, fit.n, fit.levels, fit.rss, sigma
     )
-
-
-def _search(
-    observed: Observed, penalty: Array, reward: Array | None, min_size: int, room: int
-) -> Segmentation:
-    cost = LengthAdjusted(
-        MeanCost(observed.values, observed.weights), observed.weights, reward, min_size
-    )
-    found = best_partition(cost, penalty, min_size=min_size, max_changes=room)
-    return dataclasses.replace(found, changes=observed.to_rows(found.changes))
 
 
 @eqx.filter_jit
@@ -203,8 +193,14 @@ def _least_squares(
     num_changes: int,
     min_size: int,
 ) -> MeanFit:
-    cost = LengthAdjusted(MeanCost(values, weights), weights, None, min_size)
-    found = best_partitions(cost, num_changes, min_size=min_size, candidates=candidates)[
-        num_changes
-    ]
+    cost: SegmentCost = MeanCost(values)
+    if weights is not None:
+        cost = LengthAdjusted(
+            MeanCost(values, weights / heaviest(weights)), weights, None, min_size
+        )
+        if candidates is None:
+            candidates = drop_masked(values, weights).rows[1:-1]  # type: ignore[index]
+    found = best_partitions(
+        cost, num_changes, min_changes=num_changes, min_size=min_size, candidates=candidates
+    )[0]
     return fit_levels(values, weights, found, first_failure(*statuses))

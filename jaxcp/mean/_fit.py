@@ -3,15 +3,14 @@
 import dataclasses
 from typing import TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int32
 
 from jaxcp._checks import namespace
 from jaxcp._series import Series
-from jaxcp.segmentation import Segmentation, StepFit, first_failure, segment_ids
+from jaxcp.segmentation import Segmentation, StepFit, first_failure
+from jaxcp.solvers._segment_means import segment_means
 
 
 class MeanFit(StepFit):
@@ -35,27 +34,6 @@ class MultiscaleFit(MeanFit):
 
 
 Fit = TypeVar("Fit", bound=MeanFit)
-
-
-def segment_means(
-    values: Float[Array, " n *d"],
-    weights: Float[Array, " n"] | None,
-    changes: Int32[Array, " max_changes"],
-) -> tuple[Float[Array, " max_segments *d"], Float[Array, ""]]:
-    """Each segment's weighted mean, zero for padding, and the residual sum of squares."""
-    ids = segment_ids(changes, len(values))
-    weights = jnp.ones(len(values), values.dtype) if weights is None else weights
-    weights = weights.reshape((-1,) + (1,) * (values.ndim - 1))
-
-    def totals(terms: Array) -> Array:
-        return jax.ops.segment_sum(terms, ids, len(changes) + 1, indices_are_sorted=True)
-
-    sizes = totals(weights)
-    sizes = jnp.where(sizes > 0, sizes, 1)
-    # A second pass over the residuals removes what a long float32 sum rounded away.
-    rough = lax.stop_gradient(totals(weights * values) / sizes)
-    means = rough + totals(weights * (values - rough[ids])) / sizes
-    return means, jnp.sum(weights * (values - means[ids]) ** 2)
 
 
 def fit_levels(

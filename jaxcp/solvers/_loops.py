@@ -80,3 +80,8 @@ def read_block(array: Array, start: ArrayLike, size: int, axis: int = 0) -> Arra
 
 def write_block(array: Array, start: ArrayLike, block: Array, axis: int = 0) -> Array:
     return lax.dynamic_update_slice_in_dim(array, block, start, axis, allow_negative_indices=False)
+
+
+def lesser(challenger: Array, holder: Array) -> Array:
+    """`minimum` in one instruction, where a NaN challenger loses."""
+    return jnp.where(challenger < holder, challenger, holder)

@@ -66,12 +66,17 @@ def one_at_a_time(function: Callable[..., Result]) -> Callable[..., Result]:
     return looped
 
 
-def native(function: Callable[..., Result]) -> Callable[..., Result]:
+def native(
+    function: Callable[..., Result], otherwise: Callable[..., Result] | None = None
+) -> Callable[..., Result]:
     """Ask XLA's CPU backend to compile a function, loops and all, into one machine-code kernel.
 
     XLA otherwise dispatches each operation of a loop separately, at about a microsecond a step,
     unless the loop touches under 1 KiB. The request is the attribute that XLA itself puts on such
     small loops. It affects speed alone: a backend that ignores it gives the same answer.
+
+    If the function holds an operation that no such kernel can, `otherwise` runs in its place, or
+    by default the function itself as ordinary XLA code.
     """
 
     @functools.wraps(function)
@@ -79,7 +84,7 @@ def native(function: Callable[..., Result]) -> Callable[..., Result]:
         arrays, static = eqx.partition(args, eqx.is_array)
         compiled = jax.jit(lambda arrays: function(*eqx.combine(arrays, static)))
         if not _fits_one_kernel(compiled.trace(arrays).jaxpr.jaxpr):
-            return compiled(arrays)
+            return compiled(arrays) if otherwise is None else otherwise(*args)
         return set_xla_metadata(compiled(arrays), xla_cpu_small_call="true", inlineable="false")
 
     return one_at_a_time(kernel)

@@ -1,0 +1,69 @@
+"""Chooses the exact penalised search that suits the series and the device."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxcp._masking import Observed
+from jaxcp.mean._cost import LengthAdjusted, MeanCost, length_costs
+from jaxcp.segmentation import Segmentation, Status, first_failure
+from jaxcp.solvers import best_partition
+from jaxcp.solvers._paths import by_platform, native
+from jaxcp.solvers._pruned import pruned_changes
+
+# Both searches take about n sequential steps. Up to this length one unpruned step still fits a
+# GPU at once; beyond it the quadratic work would show.
+_LONGEST_UNPRUNED = 2**16
+
+
+def heaviest(weights: Float[Array, " n"]) -> Float[Array, ""]:
+    """The unit of weight that keeps products of weights within float32's range."""
+    return lax.stop_gradient(jnp.maximum(jnp.max(weights), jnp.finfo(weights.dtype).tiny))
+
+
+def penalized_search(
+    observed: Observed,
+    penalty: Float[Array, ""],
+    reward: Float[Array, ""] | None,
+    min_size: int,
+    room: int,
+) -> Segmentation:
+    """Minimise RSS + penalty * changes - reward * the sum of the segments' log lengths."""
+    values, weights, count, _ = lax.stop_gradient(observed)
+    n = len(values)
+    penalty, reward = lax.stop_gradient((penalty, reward))
+    if weights is not None:
+        unit = heaviest(weights)
+        weights, penalty = weights / unit, jnp.minimum(penalty / unit, jnp.finfo(unit.dtype).max)
+        reward = None if reward is None else reward / unit
+
+    def unpruned() -> tuple[Array, Array]:
+        cost = LengthAdjusted(MeanCost(values, weights), weights, reward, min_size)
+        found = best_partition(cost, penalty, max_changes=n)
+        return found.changes, found.num_changes
+
+    def by_length() -> Array | None:
+        if reward is None and min_size == 1:
+            return None
+        return length_costs(jnp.arange(n + 1, dtype=jnp.int32), reward, min_size, values.dtype)
+
+    def pruned_in_one_kernel() -> tuple[Array, Array]:
+        return native(pruned_changes)(values, weights, count, penalty, by_length())
+
+    def on_gpu() -> tuple[Array, Array]:
+        if n <= _LONGEST_UNPRUNED:
+            return unpruned()
+        return pruned_changes(values, weights, count, penalty, by_length())
+
+    if values.ndim > 1:
+        changes, found = unpruned()
+    else:
+        changes, found = by_platform(cpu=pruned_in_one_kernel, gpu=on_gpu)
+    status = first_failure(
+        jnp.where(count < min_size, Status.INFEASIBLE.value, 0),
+        jnp.where(found > room, Status.TOO_MANY_CHANGES.value, 0),
+    )
+    found = jnp.where(count < min_size, 0, jnp.minimum(found, room))
+    changes = jnp.pad(changes, (0, max(room - n, 0)))[:room]
+    changes = jnp.where(jnp.arange(room, dtype=jnp.int32) < found, observed.to_rows(changes), n)
+    return Segmentation(changes, found, status, n)

@@ -1,0 +1,113 @@
+"""The starts of a last segment as parabolas in its mean, and the test that drops some for good."""
+
+import os
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int32
+
+from jaxcp.solvers._loops import fori_loop, lesser, read, read_block, while_loop, write, write_block
+
+# Each start is compared with those this many places before and after it. More comparisons drop
+# more starts, but any choice is exact.
+_NEIGHBOURS = eval(os.environ.get("LAGS", "(1, 2, 4, 8)"))
+_CHUNK = int(os.environ.get("C", 32))
+# The first start sits at this slot, so that every comparison is a slice.
+REACH = max(_NEIGHBOURS)
+
+
+class Parabolas(NamedTuple):
+    """Starts in order of position. With the mean μ, one costs `cost + weight * (μ - mean)²`.
+
+    A cost that depends on length favours an older start over a newer one, by less and less as time
+    goes on. So `at_once`, the cost with that of its length at the next end, is the best case
+    against newer starts, and `at_last`, the same at the final end, the best against older ones.
+    """
+
+    position: Int32[Array, " slots"]
+    weight: Float[Array, " slots"]
+    mean: Float[Array, " slots"]
+    cost: Float[Array, " slots"]
+    at_once: Float[Array, " slots"] | None = None
+    at_last: Float[Array, " slots"] | None = None
+
+    def entry(self, slot: Array) -> "Parabolas":
+        return jax.tree.map(lambda x: read(x, slot), self)
+
+
+def with_room(size: int, dtype: Any, length_costs: bool) -> Parabolas:
+    """A pool for up to `size` starts. An empty slot costs NaN, which loses every comparison."""
+    slots = size + 2 * REACH + _CHUNK
+    zeros, empty = jnp.zeros(slots, dtype), jnp.full(slots, jnp.nan, dtype)
+    extra = empty if length_costs else None
+    return Parabolas(jnp.zeros(slots, jnp.int32), zeros, zeros, empty, extra, extra)
+
+
+def keep_undominated(
+    starts: Parabolas, count: Int32[Array, ""], into: Parabolas
+) -> tuple[Parabolas, Int32[Array, ""]]:
+    """Copy those of the first `count` starts that can still win, and count them.
+
+    The `REACH` slots behind them are emptied, so they may be read in groups.
+    """
+    flags = (1 << np.arange(_CHUNK, dtype=np.uint32))[::-1]
+
+    def keep_chunk(chunk: Array, state: tuple[Parabolas, Array]) -> tuple[Parabolas, Array]:
+        first = chunk * _CHUNK
+        window = jax.tree.map(lambda x: read_block(x, first, _CHUNK + 2 * REACH), starts)
+        survivors = jnp.sum(jnp.where(_can_win(window, count - first), flags, 0), dtype=jnp.uint32)
+
+        def keep_next(state: tuple[Array, Parabolas, Array]) -> tuple[Array, Parabolas, Array]:
+            survivors, into, kept = state
+            skipped = lax.clz(survivors)
+            start = starts.entry(REACH + first + skipped.astype(jnp.int32) - (32 - _CHUNK))
+            start = start._replace(at_once=None, at_last=None)
+            into = jax.tree.map(lambda x, new: write(x, REACH + kept, new), into, start)
+            return survivors ^ (np.uint32(1 << 31) >> skipped), into, kept + 1
+
+        return while_loop(lambda state: state[0] != 0, keep_next, (survivors, *state))[1:]
+
+    chunks = lax.div(count + _CHUNK - 1, jnp.int32(_CHUNK))
+    into, kept = fori_loop(0, chunks, keep_chunk, (into, jnp.int32(0)))
+    empty = jnp.full(REACH, jnp.nan, into.cost.dtype)
+    return into._replace(cost=write_block(into.cost, REACH + kept, empty)), kept
+
+
+def _can_win(window: Parabolas, count: Array) -> Bool[Array, " chunk"]:
+    """Whether some mean is left at which a start beats its neighbours; a tie goes to the older."""
+    at_once = window.cost if window.at_once is None else window.at_once
+    at_last = window.cost if window.at_last is None else window.at_last
+    # Every comparison with NaN is false, so an empty slot or an unusable rival cuts nothing.
+    used = np.arange(len(at_once), dtype=np.int32) < count + REACH
+    at_once = jnp.where(used, at_once, jnp.nan)
+
+    def shifted(by: int, costs: Array) -> tuple[Array, ...]:
+        return tuple(x[REACH + by :][:_CHUNK] for x in (window.weight, window.mean, costs))
+
+    high = jnp.where(used & (at_last < jnp.inf), jnp.inf, -jnp.inf)[REACH:][:_CHUNK]
+    high = high.astype(at_once.dtype)
+    low = -high
+    for places in _NEIGHBOURS:
+        centre, radius = _where_older_wins(*shifted(0, at_once), *shifted(places, at_once))
+        low = jnp.where(centre - radius > low, centre - radius, low)
+        high = lesser(centre + radius, high)
+    for places in _NEIGHBOURS:
+        centre, radius = _where_older_wins(*shifted(-places, at_last), *shifted(0, at_last))
+        low, high = (
+            jnp.where(jnp.abs(low - centre) - radius <= 0, centre + radius, low),
+            jnp.where(jnp.abs(high - centre) - radius <= 0, centre - radius, high),
+        )
+    return low <= high
+
+
+def _where_older_wins(
+    weight: Array, mean: Array, cost: Array, new_weight: Array, new_mean: Array, new_cost: Array
+) -> tuple[Array, Array]:
+    """The centre and radius of the means at which the older parabola is lower; -inf if none."""
+    inverse, gap = 1 / (weight - new_weight), mean - new_mean
+    shift = new_weight * inverse * gap
+    square = (new_cost - cost + weight * shift * gap) * inverse
+    return mean + shift, jnp.where(square < 0, -jnp.inf, jnp.sqrt(square))

@@ -1,0 +1,80 @@
+"""The mean of each segment. Both paths sum twice: the second pass, over residuals, removes what
+a long float32 sum rounded away."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int32
+
+from jaxcp.segmentation import segment_ids
+from jaxcp.solvers._loops import fori_loop, read, read_block, while_loop, write
+from jaxcp.solvers._paths import by_platform, native
+
+_BLOCK = 64
+
+
+@jax.custom_jvp
+def segment_means(
+    values: Float[Array, " n *d"],
+    weights: Float[Array, " n"] | None,
+    changes: Int32[Array, " max_changes"],
+) -> tuple[Float[Array, " max_segments *d"], Float[Array, ""]]:
+    """Each segment's weighted mean, zero for padding, and the residual sum of squares."""
+    if values.ndim > 1:
+        return _by_scattering(values, weights, changes)
+    return by_platform(values, weights, changes, cpu=native(_one_by_one), gpu=_by_scattering)
+
+
+@segment_means.defjvp
+def _segment_means_jvp(primals: Any, tangents: Any) -> Any:
+    return jax.jvp(functools.partial(_by_scattering, changes=primals[2]), primals[:2], tangents[:2])
+
+
+def _by_scattering(values: Array, weights: Array | None, changes: Array) -> tuple[Array, Array]:
+    ids = segment_ids(changes, len(values))
+    weights = jnp.ones(len(values), values.dtype) if weights is None else weights
+    weights = weights.reshape((-1,) + (1,) * (values.ndim - 1))
+
+    def totals(terms: Array) -> Array:
+        return jax.ops.segment_sum(terms, ids, len(changes) + 1, indices_are_sorted=True)
+
+    sizes = totals(weights)
+    sizes = jnp.where(sizes > 0, sizes, 1)
+    rough = lax.stop_gradient(totals(weights * values) / sizes)
+    means = rough + totals(weights * (values - rough[ids])) / sizes
+    return means, jnp.sum(weights * (values - means[ids]) ** 2)
+
+
+def _one_by_one(values: Array, weights: Array | None, changes: Array) -> tuple[Array, Array]:
+    n, lanes = len(values), np.arange(_BLOCK, dtype=np.int32)
+    values, weights = jax.tree.map(lambda x: jnp.pad(x, (0, _BLOCK)), (values, weights))
+    ends = jnp.append(changes, jnp.int32(n))
+    zero = jnp.zeros((), values.dtype)
+
+    def add_segment(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        segment, start, means, rss = state
+        end = read(ends, segment)
+
+        def refine(_: Array, estimate: tuple[Array, Array]) -> tuple[Array, Array]:
+            def add_block(block: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
+                first = start + block * _BLOCK
+                weight = 1 if weights is None else read_block(weights, first, _BLOCK)
+                weight = jnp.where(end - first > lanes, weight, zero)
+                residual = read_block(values, first, _BLOCK) - estimate[0]
+                return tuple(total + weight * residual**k for k, total in enumerate(sums))
+
+            blocks = lax.div(end - start + _BLOCK - 1, jnp.int32(_BLOCK))
+            sums = fori_loop(0, blocks, add_block, (jnp.zeros(_BLOCK, zero.dtype),) * 3)
+            size, total, squares = (x.reshape(8, -1).sum(axis=0).sum() for x in sums)
+            shift = total / jnp.where(size > 0, size, 1)
+            return estimate[0] + shift, jnp.maximum(squares - total * shift, 0)
+
+        mean, squares = fori_loop(0, 2, refine, (zero, zero))
+        return segment + 1, end, write(means, segment, mean), rss + squares
+
+    start = jnp.int32(0), jnp.int32(0), jnp.zeros(len(ends), zero.dtype), zero
+    return while_loop(lambda state: state[1] < n, add_segment, start)[2:]
