@@ -11,10 +11,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int32
 from jaxcp._checks import is_traced, namespace
 from jaxcp._detect._pieces import pieces_between, split_gains
 from jaxcp._detect._result import Detection, Noise
-from jaxcp._detect._samples import Samples, clean
-from jaxcp._detect._search import Fit, best_fit, noise_about, without_every_other
+from jaxcp._detect._samples import Cleaned, Samples, clean
+from jaxcp._detect._search import Fit, bar_for, best_fit, without_every_other
 from jaxcp._series import Series, prepare
 from jaxcp.cusum._alpha import checked_alpha
+from jaxcp.cusum._results import user_levels
 from jaxcp.cusum._running import positions_of
 from jaxcp.mean._fit import segment_means
 from jaxcp.segmentation import Status, first_failure, segment_ids
@@ -25,6 +26,8 @@ from jaxcp.solvers._paths import by_platform, one_at_a_time
 _WANDERING_SAMPLES = 7
 # Short segments are worth few samples anyway, so the autocorrelation must also be above about 0.6.
 _WANDERING_DEPENDENCE = 4
+# The running median and the autoregression index this far.
+_SHORTEST = 8
 
 
 def detect(
@@ -49,7 +52,18 @@ def detect(
     if not is_traced(weights) and not np.any(weights):
         raise ValueError(f"all {series.n} weights are 0, so no sample is left")
     level = np.asarray(max(alpha, np.finfo(dtype).tiny), dtype)
-    return _in_user_units(_detect(series.values, weights, series.status, level), series)
+    xp = namespace(series.values, weights)
+    # Masked padding changes nothing, so series of similar lengths can share one compilation.
+    padding = (0, _shared_length(series.n) - series.n if xp is np else max(_SHORTEST - series.n, 0))
+    found = _detect(xp.pad(series.values, padding), xp.pad(weights, padding), series.status, level)
+    return _in_user_units(_trimmed(found, series.n), series)
+
+
+def _shared_length(n: int) -> int:
+    if n <= 4096:
+        return 1024 if n <= 1024 else 4096
+    step = 1 << (n.bit_length() - 3)
+    return -(-n // step) * step
 
 
 @jax.jit
@@ -60,14 +74,14 @@ def _detect(values: Array, weights: Array, status: Array, alpha: Array) -> Detec
     status = first_failure(status, jnp.where(observed == 0, Status.INFEASIBLE.value, 0))
     usual_weight = jnp.sum(weights / jnp.maximum(observed, 1).astype(weights.dtype))
     usual_weight = jnp.where(observed > 0, usual_weight, 1)
-    data = clean(values, weights / usual_weight)
+    data, is_outlier = clean(values, weights / usual_weight)
     fixed = lax.stop_gradient(data)
 
-    fit, sloped = by_platform(fixed, alpha, cpu=one_at_a_time(_best_fit), gpu=_best_fit)
+    fit, sloped = by_platform(fixed, alpha, cpu=one_at_a_time(best_fit), gpu=best_fit)
     sloped &= status == 0
     fit = fit._replace(is_change=fit.is_change & (status == 0))
     places, num_changes = positions_of(fit.is_change)
-    lows, highs = _intervals(fixed.trusted, fit, sloped, alpha)
+    lows, highs = _intervals(fixed, fit, sloped, alpha)
     # A change in a gap is put at the gap's end, and its interval reaches back to the gap's start.
     rows = data.samples.rows
     real = places < n
@@ -79,12 +93,13 @@ def _detect(values: Array, weights: Array, status: Array, alpha: Array) -> Detec
     sizes = jnp.diff(levels) + slopes[1:] * (time - centres[1:])
     sizes -= slopes[:-1] * (time - centres[:-1])
 
-    noise = noise_about(fixed.samples, fit.is_change, sloped)
+    noise = fit.noise
+    scale = jnp.sqrt(noise.variance / fixed.dilution * usual_weight)
     per_segment = fixed.samples.size / (num_changes + 1).astype(values.dtype)
     wanders = noise.dependence > jnp.maximum(
         _WANDERING_DEPENDENCE, per_segment / _WANDERING_SAMPLES
     )
-    outliers = jnp.zeros(n, bool).at[rows].set(data.is_outlier, mode="drop")
+    outliers = jnp.zeros(n, bool).at[rows].set(is_outlier, mode="drop")
     return Detection(
         changes=changes,
         num_changes=num_changes,
@@ -93,24 +108,21 @@ def _detect(values: Array, weights: Array, status: Array, alpha: Array) -> Detec
         levels=levels,
         sizes=jnp.where(real, sizes, 0),
         intervals=jnp.where(real[:, None], intervals, n),
-        noise=Noise(jnp.sqrt(noise.variance * usual_weight), noise.autocorrelation, outliers),
+        noise=Noise(scale, noise.autocorrelation, outliers),
         trend=sloped | wanders,
         slopes=slopes,
         _centres=centres,
     )
 
 
-# Compiled on its own so that both platforms' branches share one trace.
-_best_fit = jax.jit(best_fit)
-
-
 def _intervals(
-    samples: Samples, fit: Fit, sloped: Bool[Array, ""], alpha: Array
+    data: Cleaned, fit: Fit, sloped: Bool[Array, ""], alpha: Array
 ) -> tuple[Int32[Array, " n"], Int32[Array, " n"]]:
     """At each change, the extreme positions between its neighbours that fit nearly as well."""
     # Siegmund (1988): the likelihood ratio overshoots the true change like the larger of two
     # exponentials, one from each side. This is -2 log(1 - sqrt(1 - alpha)).
-    slack = -2 * jnp.log(alpha / (1 + jnp.sqrt(1 - alpha))) * fit.bar.variance
+    slack = -2 * jnp.log(alpha / (1 + jnp.sqrt(1 - alpha))) * bar_for(data, fit.noise).variance
+    samples = data.trusted
     positions = samples.positions
 
     def every_other(parity: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -142,12 +154,25 @@ def _lines(samples: Samples, places: Array, sloped: Array) -> tuple[Array, Array
     return *means.T, jnp.where(usable, covariance / jnp.where(usable, spread, 1), 0)
 
 
+def _trimmed(found: Detection, n: int) -> Detection:
+    """The result without the padding. Known results are cut on the host, which compiles nothing."""
+    xp = namespace(found)
+    extra = found.n - n
+
+    def cut(leaf: Array) -> Array:
+        array = xp.asarray(leaf)
+        if array.ndim > 0:
+            array = array[: len(array) - extra]
+            array = xp.minimum(array, n) if array.dtype == np.int32 else array
+        return jax.device_put(array) if xp is np else array
+
+    return dataclasses.replace(jax.tree.map(cut, found), n=n)
+
+
 def _in_user_units(found: Detection, series: Series) -> Detection:
-    xp = namespace(found.num_changes)
-    real = np.arange(series.n, dtype=np.int32) <= xp.asarray(found.num_changes)
     return dataclasses.replace(
         found,
-        levels=series.levels_to_user(found.levels, real),
+        levels=user_levels(found, series),
         sizes=series.to_user(found.sizes),
         slopes=series.to_user(found.slopes),
         noise=dataclasses.replace(found.noise, scale=series.to_user(found.noise.scale)),

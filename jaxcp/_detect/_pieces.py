@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxcp._detect._samples import Samples
-from jaxcp.cusum._running import Segments, add, segments
+from jaxcp.cusum._running import Segments, segments
 from jaxcp.solvers._loops import fori_loop
 
 
@@ -87,5 +86,5 @@ def _time_from(samples: Samples, origin: Array) -> Array:
 
 def _running_sums(samples: Samples, pieces: Segments, values: Array, reverse: bool) -> _Sums:
     time = _time_from(samples, pieces.last if reverse else pieces.first)
-    terms = _Sums(jnp.ones_like(time), time, time**2, values, time * values)
-    return pieces.accumulate(add, jax.tree.map(lambda x: samples.weights * x, terms), reverse)
+    terms = jnp.stack([jnp.ones_like(time), time, time**2, values, time * values], axis=1)
+    return _Sums(*pieces.accumulate(jnp.add, samples.weights[:, None] * terms, reverse).T)

@@ -49,7 +49,6 @@ class Cleaned(NamedTuple):
     """
 
     samples: Samples
-    is_outlier: Bool[Array, " n"]
     loudness: Float[Array, " n"]
     dilution: Float[Array, ""]
     local_variance: Float[Array, ""]
@@ -61,10 +60,13 @@ class Cleaned(NamedTuple):
         return self.samples._replace(weights=self.samples.weights / self.loudness**2)
 
 
-def clean(values: Float[Array, " n"], weights: Float[Array, " n"]) -> Cleaned:
+def clean(
+    values: Float[Array, " n"], weights: Float[Array, " n"]
+) -> tuple[Cleaned, Bool[Array, " n"]]:
     """Replace each sample that lies far from the median of the five around it by that median."""
     observed = drop_masked(values, weights)
-    assert observed.weights is not None and observed.rows is not None
+    assert observed.weights is not None
+    assert observed.rows is not None
     samples = Samples(observed.values, observed.weights, observed.rows[:-1], observed.count)
     values, weights, _, count = lax.stop_gradient(samples)
 
@@ -88,7 +90,7 @@ def clean(values: Float[Array, " n"], weights: Float[Array, " n"]) -> Cleaned:
     fence = _FENCE * loudness * jnp.maximum(scale * lax.rsqrt(weights), least_scale)
     is_outlier = (jnp.abs(values - expected) > fence) & (weights > 0) & (count >= 5)
     cleaned = samples._replace(values=jnp.where(is_outlier, expected, samples.values))
-    return Cleaned(cleaned, is_outlier, loudness, dilution, scale**2, grid**2 / 12)
+    return Cleaned(cleaned, loudness, dilution, scale**2, grid**2 / 12), is_outlier
 
 
 def _running_median(samples: Samples) -> Float[Array, " n"]:

@@ -5,6 +5,7 @@ like changes. So the search starts from too many changes and alternates between 
 agree. It then raises the bar in stages, and keeps the stage with the best penalised likelihood.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -15,6 +16,8 @@ from jaxtyping import Array, Bool, Float, Int32
 from jaxcp._detect._pieces import cubic_residuals, pieces_between, residuals, split_gains
 from jaxcp._detect._residuals import Residuals, describe
 from jaxcp._detect._samples import Cleaned, Samples
+from jaxcp.cusum._running import select
+from jaxcp.cusum._statistic import rough_log
 from jaxcp.solvers._loops import fori_loop, while_loop
 
 # The factor on log(n / segment length) in the multiscale penalty, 2 L with the usual L = 1.125.
@@ -24,6 +27,10 @@ _SLOPE_PENALTY = 4.0
 # The price of alpha is for claiming any change at all. When whole fits are compared, the further
 # changes, which have each cleared the bar, cost only this.
 _FURTHER_CHANGE = 5.0
+# Many regular steps resemble autocorrelation. If they leave none behind, they are believed more
+# readily: each change beyond the first few gets this discount.
+_WHITENING_DISCOUNT = 4.0
+_FEW_CHANGES = 4
 _FIRST_SPACING = 4
 # A sweep drops three quarters of the needless changes, so only a search that cycles gets this far.
 _MAX_SWEEPS = 24
@@ -53,10 +60,11 @@ class Fit(NamedTuple):
     """Changes, the noise that they leave, and their penalised deviance."""
 
     is_change: Bool[Array, " n"]
-    bar: Bar
+    noise: Residuals
     score: Float[Array, ""]
 
 
+@jax.jit
 def best_fit(data: Cleaned, alpha: Float[Array, ""]) -> tuple[Fit, Bool[Array, ""]]:
     """The better of the flat and the sloped fit, and whether it is the sloped one."""
     samples = data.trusted
@@ -64,18 +72,17 @@ def best_fit(data: Cleaned, alpha: Float[Array, ""]) -> tuple[Fit, Bool[Array, "
     penalty = 1 - 2 * jnp.log(alpha)
     fits = lax.map(lambda sloped: _search(data, Model(sloped, penalty)), jnp.array([False, True]))
     # The first slope has to be as convincing as a change in the middle of the series.
-    sloped = fits.score[1] + penalty + _SCALE_PENALTY * jnp.log(4.0) < fits.score[0]
+    sloped = fits.score[1] + penalty + _SCALE_PENALTY * math.log(4) < fits.score[0]
     fit = jax.tree.map(lambda both: both[sloped.astype(jnp.int32)], fits)
     # Enough straight pieces follow any curve, but a smooth one has no change to report.
-    curve = describe(samples, cubic_residuals(samples), jnp.int32(4))
-    smooth = sloped & (curve.deviance + 2 * jnp.log(samples.size) < fit.score)
-    return fit._replace(is_change=fit.is_change & ~smooth), sloped
+    noise = describe(samples, cubic_residuals(samples), jnp.int32(4))
+    curve = Fit(jnp.zeros_like(fit.is_change), noise, noise.deviance + 2 * jnp.log(samples.size))
+    return select(sloped & (curve.score < fit.score), curve, fit), sloped
 
 
-def noise_about(samples: Samples, is_change: Bool[Array, " n"], sloped: Array) -> Residuals:
-    count = jnp.sum(is_change, dtype=jnp.int32)
-    errors = residuals(samples, pieces_between(samples, is_change), sloped)
-    return describe(samples, errors, count + (count + 1) * (1 + sloped.astype(jnp.int32)))
+def bar_for(data: Cleaned, noise: Residuals) -> Bar:
+    variance = jnp.maximum(noise.variance * noise.dependence / data.dilution, data.least_variance)
+    return Bar(variance, noise.skewness, noise.kurtosis)
 
 
 def without_every_other(is_change: Bool[Array, " n"], parity: Array) -> Bool[Array, " n"]:
@@ -89,40 +96,45 @@ class _State(NamedTuple):
     floor: Float[Array, ""]
     sweeps: Int32[Array, ""]
     best: Fit
+    finished: Bool[Array, ""]
 
 
 def _search(data: Cleaned, model: Model) -> Fit:
     samples = data.trusted
 
     def sweep(state: _State) -> _State:
+        """Move or drop the even changes, then the odd ones, then add more; and measure again."""
+
         def revise(parity: Array, is_change: Array) -> Array:
             return _split(samples, without_every_other(is_change, parity), model, state.bar)
 
-        fit = _assess(data, fori_loop(0, 3, revise, state.is_change), model)
-        unmoved = jnp.all(fit.is_change == state.is_change)
-        settled = (unmoved & (state.sweeps >= 0)) | (state.sweeps >= _MAX_SWEEPS)
-        floor = jnp.where(settled, 2 * state.bar.variance, state.floor)
-        better = settled & (fit.score < state.best.score)
-        return _State(
-            fit.is_change,
-            fit.bar._replace(variance=jnp.maximum(fit.bar.variance, floor)),
-            floor,
-            jnp.where(settled, 0, state.sweeps + 1),
-            jax.tree.map(lambda new, old: jnp.where(better, new, old), fit, state.best),
+        # Once the bar is out of reach, only the fit with no change is left to be assessed.
+        in_reach = state.floor < _REACH * bar_for(data, state.best.noise).variance
+        is_change = state.is_change & in_reach
+        fit = _assess(
+            samples, fori_loop(0, 3 * in_reach.astype(jnp.int32), revise, is_change), model
         )
 
-    def unfinished(state: _State) -> Array:
-        in_reach = state.floor < _REACH * state.best.bar.variance
-        return (state.floor == 0) | (jnp.any(state.is_change) & in_reach)
+        unmoved = jnp.all(fit.is_change == is_change)
+        settled = (unmoved & (state.sweeps >= 0)) | (state.sweeps >= _MAX_SWEEPS)
+        floor = jnp.where(settled, 2 * state.bar.variance, state.floor)
+        bar = bar_for(data, fit.noise)
+        return _State(
+            fit.is_change,
+            bar._replace(variance=jnp.maximum(bar.variance, floor)),
+            floor,
+            jnp.where(settled, 0, state.sweeps + 1),
+            select(settled & (fit.score < state.best.score), fit, state.best),
+            settled & ~jnp.any(fit.is_change),
+        )
 
     positions, zero = samples.positions, jnp.zeros_like(samples.size)
     grid = (positions % _FIRST_SPACING == 0) & (positions > 0) & (positions < samples.count - 2)
     bar = Bar(jnp.maximum(data.local_variance, data.least_variance), zero, zero)
+    no_fit = Fit(jnp.zeros_like(grid), Residuals(*[zero] * len(Residuals._fields)), zero + jnp.inf)
     # The first sweep cannot settle, because its bar does not come from any residuals.
-    start = _State(grid, bar, zero, jnp.int32(-1), Fit(grid, bar, zero + jnp.inf))
-    best = while_loop(unfinished, sweep, start).best
-    plain = _assess(data, jnp.zeros_like(grid), model)
-    return jax.tree.map(lambda a, b: jnp.where(best.score < plain.score, a, b), best, plain)
+    start = _State(grid, bar, zero, jnp.int32(-1), no_fit, jnp.array(False))
+    return while_loop(lambda state: ~state.finished, sweep, start).best
 
 
 def _split(samples: Samples, is_change: Array, model: Model, bar: Bar) -> Bool[Array, " n"]:
@@ -136,24 +148,24 @@ def _split(samples: Samples, is_change: Array, model: Model, bar: Bar) -> Bool[A
     # errors; the one for kurtosis is damped, since the series overshoots so far out.
     lopsided = jnp.abs(before - after) / (before + after) * jnp.sqrt(shortness)
     tails = 1.5 * bar.skewness * lopsided + jnp.sqrt(1 + bar.kurtosis * shortness)
-    # XLA vectorises the logarithm in float32 only, and that is ample for a penalty.
-    rarity = jnp.log((samples.size * shortness).astype(jnp.float32)).astype(dtype)
     scores = split_gains(samples, pieces, model.sloped) / (bar.variance * tails)
-    scores -= _SCALE_PENALTY * rarity
+    scores -= _SCALE_PENALTY * rough_log(samples.size * shortness)
     allowed = jnp.minimum(before, after) >= 1 + 2 * model.sloped.astype(dtype)
     best, place = pieces.argmax(jnp.where(allowed, scores, -jnp.inf))
     return is_change | ((place == samples.positions) & (best > model.per_change(model.penalty)))
 
 
-def _assess(data: Cleaned, is_change: Array, model: Model) -> Fit:
-    samples = data.trusted
-    noise = noise_about(samples, is_change, model.sloped)
-    variance = jnp.maximum(noise.variance * noise.dependence / data.dilution, data.least_variance)
-
+def _assess(samples: Samples, is_change: Array, model: Model) -> Fit:
     pieces = pieces_between(samples, is_change)
-    lengths = (pieces.last + 1 - pieces.first).astype(jnp.float32)
-    rarities = jnp.log(samples.size.astype(jnp.float32) / lengths).astype(variance.dtype)
-    penalty = jnp.where(is_change, model.per_change(_FURTHER_CHANGE) + _SCALE_PENALTY * rarities, 0)
-    first = model.penalty - _FURTHER_CHANGE + _SCALE_PENALTY * rarities[0]
-    score = noise.deviance + jnp.sum(penalty) + jnp.where(jnp.any(is_change), first, 0)
-    return Fit(is_change, Bar(variance, noise.skewness, noise.kurtosis), score)
+    count = jnp.sum(is_change, dtype=jnp.int32)
+    parameters = count + (count + 1) * (1 + model.sloped.astype(jnp.int32))
+    noise = describe(samples, residuals(samples, pieces, model.sloped), parameters)
+
+    lengths = (pieces.last + 1 - pieces.first).astype(samples.values.dtype)
+    rarities = _SCALE_PENALTY * rough_log(samples.size / lengths)
+    penalty = jnp.sum(jnp.where(is_change, model.per_change(_FURTHER_CHANGE) + rarities, 0))
+    penalty += jnp.where(count > 0, model.penalty - _FURTHER_CHANGE + rarities[0], 0)
+    # One for no autocorrelation, and zero from two standard errors on.
+    whiteness = jnp.maximum(1 - noise.autocorrelation * jnp.sqrt(samples.size) / 2, 0)
+    many = jnp.where(model.sloped, 0, jnp.maximum(count - _FEW_CHANGES, 0)).astype(penalty.dtype)
+    return Fit(is_change, noise, noise.deviance + penalty - _WHITENING_DISCOUNT * whiteness * many)

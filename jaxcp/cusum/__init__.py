@@ -1,1 +1,26 @@
-"""CUSUM inference."""
+"""Tests and confidence intervals from CUSUM statistics, after Verzelen et al. (2023)."""
+
+from jaxcp.cusum._binary import binary_segmentation, seeded_binary_segmentation
+from jaxcp.cusum._postprocess import combined, postprocess
+from jaxcp.cusum._results import BinaryFit, CusumFit, RadiusFit, SingleChange
+from jaxcp.cusum._sigma import estimate_sigma, slope_heuristic
+from jaxcp.cusum._simulation import simulate_critical_value
+from jaxcp.cusum._single import single_change
+from jaxcp.cusum._statistic import matrix, statistic
+
+__all__ = [
+    "BinaryFit",
+    "CusumFit",
+    "RadiusFit",
+    "SingleChange",
+    "binary_segmentation",
+    "combined",
+    "estimate_sigma",
+    "matrix",
+    "postprocess",
+    "seeded_binary_segmentation",
+    "simulate_critical_value",
+    "single_change",
+    "slope_heuristic",
+    "statistic",
+]

@@ -1,12 +1,25 @@
 """What the CUSUM procedures return."""
 
-from typing import Any
+import dataclasses
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
+from jaxcp._checks import namespace
+from jaxcp._series import Series
 from jaxcp.segmentation import StepFit
+
+
+class BinaryFit(StepFit):
+    """Changes found by binary segmentation.
+
+    Attributes:
+        sigma: The noise scale that was used, whether given or estimated.
+    """
+
+    sigma: Float[Array, "*batch"]
 
 
 class CusumFit(StepFit):
@@ -62,6 +75,19 @@ class SingleChange(CusumFit):
     interval: Int32[Array, "*batch 2"]
     statistic: Float[Array, "*batch"]
     critical_value: Float[Array, "*batch"]
+
+
+Fit = TypeVar("Fit", bound=BinaryFit | CusumFit)
+
+
+def in_user_units(fit: Fit, series: Series) -> Fit:
+    levels, sigma = user_levels(fit, series), series.to_user(fit.sigma)
+    return dataclasses.replace(fit, levels=levels, sigma=sigma).with_index(series.index)
+
+
+def user_levels(fit: StepFit, series: Series) -> Any:
+    count = namespace(fit.num_changes).asarray(fit.num_changes)
+    return series.levels_to_user(fit.levels, np.arange(len(fit.levels), dtype=np.int32) <= count)
 
 
 def interval_columns(intervals: Any, num_segments: int) -> dict[str, np.ndarray]:

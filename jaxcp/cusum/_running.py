@@ -52,38 +52,35 @@ def positions_of(is_change: Bool[Array, " n"]) -> tuple[Int32[Array, " n-1"], In
     return places, jnp.sum(is_change, dtype=jnp.int32)
 
 
-def add(a: Any, b: Any) -> Any:
-    return jax.tree.map(jnp.add, a, b)
-
-
 def _earlier(a: Any, _: Any) -> Any:
     return a
 
 
 def _higher(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
-    return _select(b[0] > a[0], b, a)
+    return select(b[0] > a[0], b, a)
 
 
-def _select(condition: Array, a: Any, b: Any) -> Any:
-    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
+def select(condition: Array, a: Any, b: Any) -> Any:
+    """`jnp.where` on every leaf of two trees, with the condition along axis 0."""
+    return jax.tree.map(lambda x, y: jnp.where(condition, x.T, y.T).T, a, b)
 
 
 def _running(join: Callable[[Any, Any], Any], terms: Any, restart: Array, reverse: bool) -> Any:
     def in_turn(terms: Any, restart: Array) -> Any:
         def step(total: Any, entry: tuple[Any, Array]) -> tuple[Any, Any]:
             term, fresh = entry
-            total = _select(fresh, term, join(total, term))
+            total = select(fresh, term, join(total, term))
             return total, total
 
-        start = jax.tree.map(lambda x: jnp.zeros((), x.dtype), terms)
+        start = jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), terms)
         return scan(step, start, (terms, restart), reverse=reverse)[1]
 
     def by_doubling(terms: Any, restart: Array) -> Any:
         def step(level: Array, state: tuple[Any, Array]) -> tuple[Any, Array]:
             totals, complete = state
             shift = (-1 if reverse else 1) * (1 << level)
-            behind, reached = jax.tree.map(lambda x: jnp.roll(x, shift), state)
-            return _select(complete, totals, join(behind, totals)), complete | reached
+            behind, reached = jax.tree.map(lambda x: jnp.roll(x, shift, 0), state)
+            return select(complete, totals, join(behind, totals)), complete | reached
 
         return fori_loop(0, (len(restart) - 1).bit_length(), step, (terms, restart))[0]
 

@@ -1,0 +1,201 @@
+"""Radii, pruning and local improvement (section 5), and the combined procedure (section 6.1)."""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Int32
+
+from jaxcp._checks import checked_candidates
+from jaxcp._series import Series, prepare
+from jaxcp.cusum._alpha import checked_alpha
+from jaxcp.cusum._critical import given_or_tabulated
+from jaxcp.cusum._pruning import survivors
+from jaxcp.cusum._results import CusumFit, RadiusFit, in_user_units
+from jaxcp.cusum._running import positions_of, select
+from jaxcp.cusum._sigma import sigma_to_use, working_sigma
+from jaxcp.cusum._single import Constants, fit_single
+from jaxcp.cusum._statistic import Windows, on_triads, radii_for, sums_of
+from jaxcp.mean._fit import segment_means
+from jaxcp.segmentation import first_failure
+from jaxcp.solvers._loops import fori_loop, read, while_loop, write
+from jaxcp.solvers._paths import by_platform, native
+from jaxcp.solvers._twofold import Twofold
+
+_CPU_BLOCK = 32
+
+
+def postprocess(
+    y: Float[ArrayLike, " n"],
+    candidates: Int[ArrayLike, " m"] | None = None,
+    *,
+    sigma: Float[ArrayLike, ""] | None = None,
+    alpha: float = 0.05,
+    dyadic: bool = True,
+    prune: bool = True,
+    improve: bool = True,
+    critical_value: Float[ArrayLike, ""] | None = None,
+) -> RadiusFit:
+    """Keep the candidates that the data support, each with an interval that holds a true change.
+
+    In independent Gaussian noise, all the intervals hold one with probability `1 - alpha`,
+    however the candidates were chosen. This is section 5 of Verzelen et al. (2023).
+
+    Args:
+        y: One series.
+        candidates: A preliminary estimate, in any order and possibly padded with n, such as
+            another result's `changes`. By default every position. A candidate that is significant
+            at no radius is always dropped.
+        sigma: The noise's standard deviation. By default it is estimated, and the critical value
+            allows for that.
+        alpha: The chance that any interval holds no change.
+        dyadic: Try the radii 1, 2, 4, ... in O(n log n) time, and not all of them in O(n²).
+        prune: Drop each candidate whose interval meets a narrower one.
+        improve: Move each change to the largest local CUSUM within its interval.
+        critical_value: The ζ of (41), in place of the one simulated for `alpha`.
+    """
+    series = prepare(y)
+    problem = _problem(series, candidates, sigma, checked_alpha(alpha), dyadic, critical_value)
+    found = _postprocess(problem, bool(dyadic), bool(prune), bool(improve))
+    return in_user_units(found, series)
+
+
+def combined(
+    y: Float[ArrayLike, " n"],
+    candidates: Int[ArrayLike, " m"] | None = None,
+    *,
+    sigma: Float[ArrayLike, ""] | None = None,
+    alpha: float = 0.05,
+    dyadic: bool = True,
+) -> CusumFit:
+    """`postprocess`, or if that finds nothing, `single_change`, which sees a weaker lone change.
+
+    Each runs at `alpha / 2`, so pure noise gives a change with probability at most `alpha`. This
+    is section 6.1 of Verzelen et al. (2023), and the arguments are those of `postprocess`.
+    """
+    series, half = prepare(y), checked_alpha(alpha) / 2
+    problem = _problem(series, candidates, sigma, half, dyadic, None)
+    constants = Constants.at(series.n, half, sigma is None, series.values.dtype)
+    return in_user_units(_combined(problem, constants, bool(dyadic)), series)
+
+
+class _Problem(NamedTuple):
+    values: Any
+    candidates: Any
+    sigma: Any
+    critical_value: Any
+    statuses: tuple[Any, ...]
+
+
+def _problem(
+    series: Series, candidates: Any, sigma: Any, alpha: float, dyadic: bool, critical_value: Any
+) -> _Problem:
+    sigma, status = working_sigma(series, sigma)
+    statistic = "dyadic" if dyadic else "all_radii"
+    critical_value, bad_value = given_or_tabulated(critical_value, statistic, alpha, series, sigma)
+    statuses = [status, bad_value]
+    if candidates is not None:
+        candidates, bad_candidates = checked_candidates(candidates, series.n)
+        statuses.append(bad_candidates)
+    return _Problem(series.values, candidates, sigma, critical_value, tuple(statuses))
+
+
+@eqx.filter_jit
+def _postprocess(problem: _Problem, dyadic: bool, prune: bool, improve: bool) -> RadiusFit:
+    values, candidates, sigma, critical_value, statuses = lax.stop_gradient(problem)
+    n, status = len(values), first_failure(*statuses)
+    sigma, sums = sigma_to_use(values, sigma), sums_of(values)
+    wanted = (jnp.arange(n) > 0) & (status == 0)
+    if candidates is not None:
+        wanted &= jnp.zeros(n, bool).at[candidates].set(True, mode="drop")
+
+    all_radii, strengths = _radii(Windows.around(sums), wanted, sigma, critical_value, dyadic)
+    centres, count = positions_of(survivors(all_radii, strengths) if prune else all_radii > 0)
+    changes = centres
+    if improve and n > 2:
+        on_cpu = native(functools.partial(_improved, block=_CPU_BLOCK))
+        on_gpu = functools.partial(_improved, block=n)
+        changes = by_platform(sums, centres, all_radii, count, cpu=on_cpu, gpu=on_gpu)
+        if not prune:
+            # Overlapping intervals let changes cross and meet. The earliest candidate stays.
+            sources = jnp.full(n + 1, n, jnp.int32).at[changes].min(centres)
+            changes, count = positions_of(sources[:n] < n)
+            centres = sources[changes]
+
+    real = changes < n
+    radii = jnp.where(real, all_radii[centres], 0)
+    intervals = jnp.where(real[:, None], jnp.stack(_interval(centres, radii, n), axis=1), n)
+    levels, _ = segment_means(problem.values, None, changes)
+    return RadiusFit(changes, count, status, n, levels, intervals, sigma, radii)
+
+
+@eqx.filter_jit
+def _combined(problem: _Problem, constants: Constants, dyadic: bool) -> CusumFit:
+    many = _postprocess(problem, dyadic, True, True)
+    one = fit_single(problem.values, many.sigma, constants, problem.statuses)
+    first = jnp.arange(many.n - 1) == 0
+    changes, intervals = select(
+        first & (many.num_changes == 0),
+        (
+            jnp.broadcast_to(one.changes, many.changes.shape),
+            jnp.broadcast_to(one.intervals, many.intervals.shape),
+        ),
+        (many.changes, many.intervals),
+    )
+    count = jnp.maximum(many.num_changes, one.num_changes)
+    levels, _ = segment_means(problem.values, None, changes)
+    return CusumFit(changes, count, many.status, many.n, levels, intervals, many.sigma)
+
+
+def _radii(
+    windows: Windows, wanted: Bool[Array, " n"], sigma: Array, critical_value: Array, dyadic: bool
+) -> tuple[Int32[Array, " n"], Float[Array, " n"]]:
+    """(41) at each wanted position, or 0 for infinity, and the absolute CUSUM at that radius."""
+    tried = jnp.asarray(radii_for(len(wanted), dyadic))
+
+    def widen(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        step, radii, strengths = state
+        cusums, allowance = windows.at(tried[step])
+        # The strength is overwritten until the radius is known, and so can decide it.
+        pending = radii < 0
+        strengths = jnp.where(pending, jnp.abs(cusums), strengths)
+        significant = pending & (strengths > sigma * (allowance + critical_value))
+        return step + 1, jnp.where(significant, tried[step], radii), strengths
+
+    start = jnp.int32(0), -wanted.astype(jnp.int32), jnp.zeros(len(wanted), sigma.dtype)
+    _, radii, strengths = while_loop(
+        lambda state: (state[0] < len(tried)) & jnp.any(state[1] < 0), widen, start
+    )
+    return jnp.maximum(radii, 0), strengths
+
+
+def _interval(centre: Array, radius: Array, n: int) -> tuple[Array, Array]:
+    """(42): the changes that could have made this triad's CUSUM significant."""
+    return jnp.maximum(centre - radius + 1, 1), jnp.minimum(centre + radius - 1, n - 1)
+
+
+def _improved(sums: Twofold, centres: Array, radii: Array, count: Array, *, block: int) -> Array:
+    """Section 5.2: the largest CUSUM within each interval, on a window twice as wide."""
+    n = len(radii)
+
+    def move(number: Array, changes: Array) -> Array:
+        centre = read(centres, number)
+        radius = read(radii, centre)
+        low, high = _interval(centre, radius, n)
+        start, end = (
+            jnp.maximum(centre - 2 * radius + 1, 0),
+            jnp.minimum(centre + 2 * radius - 1, n),
+        )
+
+        def try_block(step: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+            places = jnp.minimum(low + step * block + jnp.arange(block, dtype=jnp.int32), high)
+            strengths = jnp.abs(on_triads(sums, start, places, end))
+            here = jnp.max(strengths), read(places, lax.argmax(strengths, 0, jnp.int32))
+            return select(here[0] > best[0], here, best)
+
+        none = jnp.full((), -1, sums.high.dtype), centre
+        return write(changes, number, fori_loop(0, (high - low) // block + 1, try_block, none)[1])
+
+    return fori_loop(0, count, move, centres)

@@ -1,0 +1,109 @@
+"""Estimates of the noise's standard deviation, and the slope heuristic (section 6.2)."""
+
+import math
+from typing import Any, Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxcp._checks import namespace, scalar_setting, static_int
+from jaxcp._noise import noise_scale
+from jaxcp._series import Series, prepare
+from jaxcp.cusum._statistic import checked_values
+from jaxcp.mean._cost import MeanCost
+from jaxcp.solvers import best_partitions
+
+# Each sums to zero and has unit norm. Hall, Kay and Titterington (1990) give the second.
+_DIFFERENCES = {
+    "rice": (math.sqrt(0.5), -math.sqrt(0.5)),
+    "hall": (0.1942, 0.2809, 0.3832, -0.8583),
+}
+_METHODS = ("median", *_DIFFERENCES)
+# Half of the fits are used, and a slope needs a few.
+_FEWEST_CHANGES = 4
+
+
+def estimate_sigma(
+    y: Float[ArrayLike, " n"], *, method: Literal["median", "rice", "hall"] = "median"
+) -> Float[Array, ""]:
+    """The standard deviation of independent noise about a step function.
+
+    Args:
+        y: One series. Under `jit`, bad input gives NaN.
+        method: "median" takes the median absolute difference of neighbours, which steps and
+            outliers barely move; every `sigma=None` uses it. "rice" takes their root mean square
+            and "hall" that of optimal differences of four samples. These two are more precise in
+            Gaussian noise, but every step inflates them.
+    """
+    if method not in _METHODS:
+        raise ValueError(f"method must be one of {', '.join(_METHODS)}, not {method!r}")
+    series = prepare(y)
+    needed = len(_DIFFERENCES.get(method, _DIFFERENCES["rice"]))
+    if series.n < needed:
+        raise ValueError(f"method {method!r} needs {needed} samples, but y has {series.n}")
+    return checked_values(series, _from_differences(series.values, method))
+
+
+def slope_heuristic(
+    y: Float[ArrayLike, " n"], *, max_changes: int | None = None
+) -> Float[Array, ""]:
+    """The product `L * sigma**2` of the multiscale penalty, read off the data's own overfitting.
+
+    Past the true number of changes, the least residual sum of squares falls in proportion to the
+    penalty's term `2 * sum(log(n / segment length))`. That slope is the minimal penalty, and this
+    returns twice it. Use it as `jaxcp.mean.multiscale(y, sigma=value**0.5, L=1)`.
+
+    Args:
+        y: One series. Under `jit`, bad input gives NaN.
+        max_changes: The slope comes from the best fits with half this many changes to this many,
+            so it should be over twice the true number. By default n / 10, from 4 to 100.
+    """
+    series = prepare(y)
+    if max_changes is None:
+        max_changes = min(max(series.n // 10, _FEWEST_CHANGES), 100)
+    max_changes = static_int(max_changes, "max_changes", _FEWEST_CHANGES)
+    if series.n <= 2 * max_changes:
+        raise ValueError(
+            f"max_changes={max_changes} needs over {2 * max_changes} samples, but y has {series.n}"
+        )
+    return checked_values(series, _twice_the_slope(series.values, max_changes), power=2)
+
+
+def working_sigma(series: Series, sigma: Any) -> tuple[Any, Any]:
+    """A user's `sigma` in working units, or None, and the status of it and the series together."""
+    if sigma is None:
+        return None, series.status
+    sigma, status = scalar_setting(sigma, "sigma", positive=True)
+    status = namespace(series.status, status).where(series.status != 0, series.status, status)
+    return series.to_working(sigma), status
+
+
+def sigma_to_use(values: Float[Array, " n"], sigma: Float[Array, ""] | None) -> Float[Array, ""]:
+    """The given or estimated scale, kept above the rounding error of the widest CUSUM."""
+    sigma = noise_scale(values) if sigma is None else lax.stop_gradient(sigma)
+    eps = float(jnp.finfo(values.dtype).eps)
+    return jnp.clip(jnp.nan_to_num(sigma), eps * math.sqrt(len(values)), 1 / eps)
+
+
+@eqx.filter_jit
+def _from_differences(values: Array, method: str) -> Array:
+    if method == "median":
+        return noise_scale(values)
+    taps = _DIFFERENCES[method]
+    count = len(values) - len(taps) + 1
+    differences = jnp.stack([tap * values[i : i + count] for i, tap in enumerate(taps)]).sum(0)
+    return jnp.sqrt(jnp.mean(differences**2))
+
+
+@eqx.filter_jit
+def _twice_the_slope(values: Array, max_changes: int) -> Array:
+    n = len(values)
+    fits = best_partitions(MeanCost(values), max_changes)[max_changes // 2 :]
+    lengths = jnp.diff(fits.changes, axis=1, prepend=jnp.int32(0), append=jnp.int32(n))
+    shapes = 2 * jnp.sum(jnp.log(n / jnp.where(lengths > 0, lengths, n).astype(values.dtype)), 1)
+    shapes -= jnp.mean(shapes)
+    slope = jnp.sum(shapes * (jnp.mean(fits.objective) - fits.objective)) / jnp.sum(shapes**2)
+    # Without noise the slope is zero, which is no penalty.
+    return jnp.maximum(2 * slope, n * jnp.finfo(values.dtype).eps ** 2)

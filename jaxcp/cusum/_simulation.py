@@ -1,0 +1,122 @@
+"""Critical values by batched simulation of Gaussian noise."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, get_args
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxcp._batch import batch
+from jaxcp._checks import is_traced, static_int
+from jaxcp._noise import noise_scale
+from jaxcp.cusum._alpha import checked_alpha
+from jaxcp.cusum._single import peak, whole_series_cusums
+from jaxcp.cusum._statistic import Windows, radii_for, sums_of
+from jaxcp.solvers._loops import scan
+
+Statistic = Literal["single_change", "interval", "dyadic", "all_radii"]
+
+# The interval has to cover in the worst of these cases. It is hardest at energies of 2 to 4.
+_ENERGIES = (1.0, 2.0, 2.5, 3.0, 3.5, 4.0, 5.0, 8.0)
+_SHARES = (0.5, 0.1, 0.02)
+_FEWEST_BEYOND = 5
+
+
+def simulate_critical_value(
+    key: PRNGKeyArray,
+    n: int,
+    statistic: Statistic,
+    *,
+    alpha: float | Sequence[float] = 0.05,
+    estimated_sigma: bool = False,
+    replications: int = 10_000,
+) -> np.ndarray:
+    """The value that a statistic exceeds with probability `alpha` in n Gaussian samples.
+
+    The estimators' defaults come from a table made by this function. Call it, outside `jit`, for
+    a value simulated at your own n and `alpha`, and pass that as `critical_value`.
+
+    Args:
+        key: A JAX random key.
+        n: The length of the series.
+        statistic: "single_change" for that test; "dyadic" or "all_radii" for `postprocess`, whose
+            value is the ζ of (40) over the triads that it looks at; "interval" for the constant c
+            in the half-width `c * sigma**2 / size**2` of `single_change`'s interval.
+        alpha: One level or several. The result has the same shape.
+        estimated_sigma: Whether the estimator will be called with `sigma=None`.
+        replications: How many series to simulate.
+    """
+    if is_traced(key):
+        raise ValueError("simulate_critical_value cannot be traced; call it outside jit and vmap")
+    if statistic not in get_args(Statistic):
+        names = ", ".join(get_args(Statistic))
+        raise ValueError(f"statistic must be one of {names}, not {statistic!r}")
+    n, replications = static_int(n, "n", 2), static_int(replications, "replications", 1)
+    alphas = [checked_alpha(one) for one in np.ravel(alpha)]
+    if replications * min(alphas) < _FEWEST_BEYOND:
+        raise ValueError(
+            f"alpha={min(alphas)} needs at least {int(np.ceil(_FEWEST_BEYOND / min(alphas)))} "
+            f"replications, not {replications}"
+        )
+    keys = jax.random.split(key, replications)
+    draws = _sampler(n, statistic)(keys, np.full(replications, bool(estimated_sigma)))
+    draws = jax.tree.map(np.asarray, draws)
+    quantile = _interval_constant if statistic == "interval" else _upper_quantile
+    return np.array([quantile(draws, one) for one in alphas], float).reshape(np.shape(alpha))[()]
+
+
+def _upper_quantile(draws: np.ndarray, alpha: float) -> Any:
+    return np.quantile(draws, 1 - alpha, axis=0, method="higher")
+
+
+def _interval_constant(draws: tuple[np.ndarray, np.ndarray, np.ndarray], alpha: float) -> float:
+    without_change, statistics, errors = draws
+    located = statistics > _upper_quantile(without_change, alpha / 2)
+    return _upper_quantile(np.where(located, errors, 0), alpha).max()
+
+
+@functools.lru_cache(maxsize=8)
+def _sampler(n: int, statistic: str) -> Callable[..., Any]:
+    def draw(key: PRNGKeyArray, estimated_sigma: Array) -> Any:
+        noise = jax.random.normal(key, (n,), jnp.float32)
+        sigma = jnp.where(estimated_sigma, noise_scale(noise), 1)
+        if statistic in ("dyadic", "all_radii"):
+            return _largest_excess(noise / sigma, statistic == "dyadic")
+        cusums = whole_series_cusums(noise)
+        without_change = peak(cusums / sigma).statistic
+        if statistic == "single_change":
+            return without_change
+        return without_change, *_with_changes(cusums, sigma)
+
+    return batch(draw)
+
+
+def _largest_excess(noise: Array, dyadic: bool) -> Array:
+    windows = Windows.around(sums_of(noise))
+
+    def widen(largest: Array, radius: Array) -> tuple[Array, None]:
+        cusums, allowance = windows.at(radius)
+        return jnp.maximum(largest, jnp.abs(cusums) - allowance), None
+
+    return jnp.max(scan(widen, jnp.full_like(noise, -jnp.inf), radii_for(len(noise), dyadic))[0])
+
+
+def _with_changes(cusums: Array, sigma: Array) -> tuple[Array, Array]:
+    """For each trial change, the statistic and the estimate's error times its squared size."""
+    n = len(cusums)
+    changes = np.array([max(round(share * n), 1) for share in _SHARES], np.int32)
+    energies, changes = (grid.ravel() for grid in np.meshgrid(np.float32(_ENERGIES), changes))
+
+    def trial(case: tuple[Array, Array]) -> tuple[Array, Array]:
+        energy, change = case
+        shape = whole_series_cusums((jnp.arange(n, dtype=jnp.int32) >= change).astype(jnp.float32))
+        found = peak((cusums + energy * shape / shape[change]) / sigma)
+        return found.statistic, jnp.abs(found.change - change).astype(
+            jnp.float32
+        ) * found.squared_size
+
+    return lax.map(trial, (energies, changes))

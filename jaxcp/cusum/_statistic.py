@@ -1,0 +1,139 @@
+"""The CUSUM statistic: on any triads, and at every position for a given radius."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int, Int32
+
+from jaxcp._checks import is_traced, namespace, require
+from jaxcp._series import Series, prepare
+from jaxcp.segmentation import Status
+from jaxcp.solvers._loops import read_block
+from jaxcp.solvers._twofold import Twofold, prefix_sums, widen
+
+
+def statistic(
+    y: Float[ArrayLike, " n"],
+    start: Int[ArrayLike, "..."],
+    change: Int[ArrayLike, "..."],
+    end: Int[ArrayLike, "..."],
+) -> Float[Array, "..."]:
+    """The mean of `y[change:end]` less that of `y[start:change]`, scaled to the noise's variance.
+
+    The positions broadcast against each other, and need `0 <= start < change < end <= n`. The
+    result is in the units of `y`. Under `jit`, bad input gives NaN.
+    """
+    series = prepare(y)
+    start, change, end = (
+        _whole(x, name) for x, name in ((start, "start"), (change, "change"), (end, "end"))
+    )
+    xp = namespace(start, change, end)
+    start, change, end = xp.broadcast_arrays(start, change, end)
+    ordered = (start >= 0) & (start < change) & (change < end) & (end <= series.n)
+    advice = f"a triad needs 0 <= start < change < end <= {series.n}"
+    require(ordered, change, "change", advice, Status.OUT_OF_RANGE)
+    triads = (x.astype(np.int32) for x in (start, change, end))
+    return checked_values(series, _on_triads(series.values, *triads), ordered)
+
+
+def matrix(
+    y: Float[ArrayLike, " n"], radii: Int[ArrayLike, " m"] | None = None
+) -> Float[Array, "n m"]:
+    """`statistic` at every position (rows) and radius (columns), with windows cut off at the ends.
+
+    Row c compares the samples on either side of a change at c, so row 0 is zero. The default radii
+    are 1, 2, 4, ... up to the first that spans the series. Under `jit`, bad input gives NaN.
+    """
+    series = prepare(y)
+    radii = radii_for(series.n, True) if radii is None else _whole(radii, "radii")
+    if radii.ndim != 1:
+        raise ValueError(f"radii must be a list, not of shape {radii.shape}")
+    require(radii >= 1, radii, "radii", "a radius is at least 1", Status.OUT_OF_RANGE)
+    clipped = namespace(radii).clip(radii, 1, series.n).astype(np.int32)
+    return checked_values(series, _on_radii(series.values, clipped), radii >= 1)
+
+
+class Windows(NamedTuple):
+    """Prefix sums, continued flat for n places each way so that a window's ends are slices."""
+
+    padded: Twofold
+
+    @classmethod
+    def around(cls, sums: Twofold) -> "Windows":
+        return cls(jax.tree.map(lambda x: jnp.pad(x, len(x) - 1, "edge"), sums))
+
+    def at(self, radius: Int32[Array, ""]) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+        """At each position, the CUSUM and the part of its threshold (41) that is due to scale."""
+        n = len(self.padded.high) // 3
+        marks = [
+            Twofold(*(read_block(part, n + shift, n) for part in self.padded))
+            for shift in (-radius, 0, radius)
+        ]
+        positions = jnp.arange(n, dtype=jnp.int32)
+        before, after = (
+            jnp.minimum(room, radius).astype(self.padded.high.dtype)
+            for room in (positions, n - positions)
+        )
+        # Small windows must show more, since there are more of them. Position 0 gets infinity.
+        allowance = jnp.sqrt(2 * rough_log(n / before + n / after))
+        return _contrast(marks, before, after), allowance
+
+
+def checked_values(series: Series, result: Array, ok: Any = True, power: int = 1) -> Array:
+    """A plain array in the user's units. It has no status, so bad traced input makes it NaN."""
+    if is_traced(ok, series.status):
+        result = jnp.where(ok & (series.status == 0), result, jnp.nan)
+    return series.to_user(result, power)
+
+
+def sums_of(values: Float[Array, " n"]) -> Twofold:
+    return prefix_sums(widen(values))
+
+
+def on_triads(sums: Twofold, start: Any, change: Any, end: Any) -> Array:
+    """The statistic from prefix sums; zero if one side is empty."""
+    marks = [Twofold(sums.high[at], sums.low[at]) for at in (start, change, end)]
+    before, after = (jnp.asarray(size, sums.high.dtype) for size in (change - start, end - change))
+    return _contrast(marks, before, after)
+
+
+def radii_for(n: int, dyadic: bool) -> np.ndarray:
+    """The radii to try, up to the first whose windows reach both ends from every position."""
+    if dyadic:
+        return np.minimum(1 << np.arange(max(n - 2, 0).bit_length() + 1), n).astype(np.int32)
+    return np.arange(1, max(n, 2), dtype=np.int32)
+
+
+def rough_log(x: Array) -> Array:
+    """The logarithm in float32, which is ample for a threshold and the only one XLA vectorises."""
+    return jnp.log(x.astype(jnp.float32)).astype(x.dtype)
+
+
+def _contrast(marks: list[Twofold], before: Array, after: Array) -> Array:
+    start, change, end = marks
+    # Each difference of the high parts is as accurate as the window's own sum can be.
+    left = (change.high - start.high) + (change.low - start.low)
+    right = (end.high - change.high) + (end.low - change.low)
+    norm = jnp.maximum(before * after * (before + after), 1)
+    return (right * before - left * after) * lax.rsqrt(norm)
+
+
+@jax.jit
+def _on_triads(values: Array, start: Array, change: Array, end: Array) -> Array:
+    return on_triads(sums_of(values), start, change, end)
+
+
+@jax.jit
+def _on_radii(values: Array, radii: Array) -> Array:
+    windows = Windows.around(sums_of(values))
+    return lax.map(lambda radius: windows.at(radius)[0], radii).T
+
+
+def _whole(positions: Any, name: str) -> Any:
+    array = namespace(positions).asarray(positions)
+    if array.dtype.kind not in "iu":
+        raise ValueError(f"{name} must hold whole numbers, not {array.dtype}")
+    return array
