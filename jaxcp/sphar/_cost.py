@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int32
 
 from jaxcp.solvers._cost import SegmentCost
@@ -17,7 +16,6 @@ from jaxcp.sphar._lagged import (
     products,
     ridge,
 )
-from jaxcp.sphar._multipoles import sum_over_m
 
 
 class Totals(NamedTuple):
@@ -45,9 +43,12 @@ class SpharCost(SegmentCost):
 
     def marks(self) -> tuple[Totals, Totals]:
         """The totals where a segment's loss begins, `order` steps in, and where it ends."""
-        order = len(self.regression.pilot)
-        first_scored = np.minimum(np.arange(self.n + 1, dtype=np.int32) + order, self.n)
-        return Totals(*(total[..., first_scored] for total in self.totals)), self.totals
+        order = min(len(self.regression.pilot), self.n)
+
+        def advanced(total: Array) -> Array:
+            return jnp.concatenate([total[..., order:], *[total[..., -1:]] * order], axis=-1)
+
+        return Totals(*map(advanced, self.totals)), self.totals
 
     def between(self, starts: Any, end: Any) -> Float[Array, " m"]:
         moments, steps = self._moments(starts[0], end[1])
@@ -65,24 +66,20 @@ class SpharCost(SegmentCost):
         moments = after.moments - before.moments
         if self.sums is not None:
             sums = [prefix[after.position] - prefix[before.position] for prefix in self.sums]
-            moments -= products(sums, lambda x: sum_over_m(x, self.multipoles).T) / steps
+            moments -= products(sums, self.multipoles) / steps
         return jnp.where(scored, moments, 0), steps
 
 
 def cost_of(field: LaggedField, multipole_weights: Float[Array, "#L"]) -> SpharCost:
     weights = field.step_weights
-
-    def running_total(product: Array) -> Array:
-        return _prefix_sums(sum_over_m(product, field.multipoles) * weights[:, None]).T
-
     totals = Totals(
-        products(field.columns, running_total),
-        _prefix_sums(weights),
+        _prefix_sums(field.moments * weights, -1),
+        _prefix_sums(weights, 0),
         jnp.arange(field.n + 1, dtype=jnp.int32),
     )
     sums = None
     if field.intercept:
-        sums = tuple(_prefix_sums(column * weights[:, None]) for column in field.columns)
+        sums = tuple(_prefix_sums(column * weights[:, None], 0) for column in field.columns)
     scales = multipole_weights * field.energy
     return SpharCost(totals, sums, field.regression, scales, field.multipoles, field.n)
 
@@ -109,5 +106,7 @@ def sphar_cost(
     return cost_of(lagged, cast(multipole_weights))
 
 
-def _prefix_sums(values: Array) -> Array:
-    return jnp.cumsum(jnp.pad(values, [(1, 0)] + [(0, 0)] * (values.ndim - 1)), axis=0)
+def _prefix_sums(values: Array, axis: int) -> Array:
+    edges = [(0, 0)] * values.ndim
+    edges[axis] = (1, 0)
+    return jnp.cumsum(jnp.pad(values, edges), axis=axis)

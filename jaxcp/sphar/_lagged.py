@@ -56,12 +56,14 @@ class LaggedField(eqx.Module):
 
     Attributes:
         columns: The field at lags 1 to `order`, then the residual of the pilot fit.
+        moments: Each step's products of those columns, summed over m.
         step_weights: Zero for the first `order` steps, and where a step or a lag is masked.
         energy: The square of each multipole's scale.
         centre: What was subtracted before scaling; zero without an intercept.
     """
 
     columns: tuple[Float[Array, "n width"], ...]
+    moments: Float[Array, "order+1 order+1 L n"]
     step_weights: Float[Array, " n"]
     energy: Float[Array, " L"]
     centre: Float[Array, " width"]
@@ -84,6 +86,7 @@ class LaggedField(eqx.Module):
         return dataclasses.replace(
             self,
             columns=tuple(column[:, columns] for column in self.columns),
+            moments=self.moments[:, :, kept],
             energy=self.energy[kept],
             centre=self.centre[columns],
             regression=Autoregression(
@@ -107,35 +110,40 @@ def lag_field(
     for lag in range(1, order + 1):
         step_weights = jnp.where(delayed(weights, lag) > 0, step_weights, 0)
 
-    def total(values: Array) -> Array:
-        return jnp.matmul(weights, lax.stop_gradient(values), precision=lax.Precision.HIGHEST)
-
     centre = jnp.zeros(width, field.dtype)
     if intercept:
-        centre = lax.stop_gradient(total(field) / positive(jnp.sum(weights)))
+        centre = lax.stop_gradient(weighted_mean(field, weights[:, None]))
         field = field - centre
-    energy = lax.stop_gradient(sum_over_m(total(field**2), multipoles))
-    scale = jnp.sqrt(positive(energy))
-    field = field / spread(scale, multipoles)
     lags = [delayed(field, lag) for lag in range(1, order + 1)]
+
+    # The product of two lags is a delayed product of the field with one lag.
+    by_gap = [sum_over_m(field * other, multipoles) for other in (field, *lags)]
+    energy = lax.stop_gradient(positive(jnp.sum(by_gap[0] * weights[:, None], axis=0)))
+
+    def lag_product(i: int, j: int) -> Array:
+        # As among the columns, the field itself comes last.
+        first, second = (i + 1) % (order + 1), (j + 1) % (order + 1)
+        return delayed(by_gap[abs(first - second)], min(first, second))
 
     shrinkage = None
     if lasso is not None:
-        per_step = jnp.minimum(lasso / positive(energy), _LARGEST_LASSO)
+        per_step = jnp.minimum(lasso / energy, _LARGEST_LASSO)
         shrinkage = per_step * (sizes(multipoles) ** 0.5 / 2).astype(field.dtype)
-
-    def over_all_steps(product: Array) -> Array:
-        summed = jnp.matmul(step_weights, product, precision=lax.Precision.HIGHEST)
-        return sum_over_m(summed, multipoles)[:, None]
-
+    whole = jnp.sum(symmetric(order + 1, lag_product) * step_weights[:, None], axis=2) / energy
     from_zero = Autoregression(jnp.zeros((order, len(multipoles)), field.dtype), shrinkage)
-    whole = products([*lags, field], over_all_steps), jnp.sum(step_weights, keepdims=True)
-    pilot = lax.stop_gradient(from_zero).solve(*lax.stop_gradient(whole))[0][..., 0]
-    residual = field - sum(spread(pilot[j], multipoles) * lags[j] for j in range(order))
+    problem = lax.stop_gradient((whole[..., None], jnp.sum(step_weights, keepdims=True)))
+    pilot = lax.stop_gradient(from_zero).solve(*problem)[0][..., 0]
+    columns = [*lags, field - predict(pilot, lags, multipoles)]
+
+    def product(i: int, j: int) -> Array:
+        return lag_product(i, j) if j < order else sum_over_m(columns[i] * columns[j], multipoles)
+
+    to_unit_energy = spread(lax.rsqrt(energy), multipoles)
     return LaggedField(
-        (*lags, residual),
+        tuple(column * to_unit_energy for column in columns),
+        (symmetric(order + 1, product) * (1 / energy)).swapaxes(2, 3),
         step_weights,
-        positive(energy),
+        energy,
         centre,
         Autoregression(pilot, shrinkage),
         multipoles,
@@ -143,11 +151,28 @@ def lag_field(
     )
 
 
-def products(columns: Sequence[Array], reduce: Callable[[Array], Array]) -> Array:
-    """The symmetric matrix of `reduce(a * b)` over all pairs of columns, on the first two axes."""
-    size = range(len(columns))
-    upper = {(i, j): reduce(columns[i] * columns[j]) for i in size for j in size[i:]}
-    return jnp.stack([jnp.stack([upper[min(i, j), max(i, j)] for j in size]) for i in size])
+def predict(phi: Float[Array, "order ... L"], lags: Sequence[Array], multipoles: range) -> Array:
+    """The sum of the first `order` lags, each times its coefficient."""
+    terms = [spread(phi[j], multipoles) * lags[j] for j in range(len(phi))]
+    return sum(terms[1:], terms[0])
+
+
+def symmetric(size: int, entry: Callable[[int, int], Array]) -> Array:
+    """The matrix, on the first two axes, that has `entry(i, j)` for i <= j."""
+    upper = {(i, j): entry(i, j) for i in range(size) for j in range(i, size)}
+    entries = [upper[min(i, j), max(i, j)] for i in range(size) for j in range(size)]
+    return jnp.stack(entries).reshape(size, size, *entries[0].shape)
+
+
+def products(
+    columns: Sequence[Float[Array, "rows width"]], multipoles: range
+) -> Float[Array, "columns columns L rows"]:
+    """The products of all pairs of columns, summed over m."""
+    return symmetric(len(columns), lambda i, j: sum_over_m(columns[i] * columns[j], multipoles).T)
+
+
+def weighted_mean(values: Array, weights: Array) -> Array:
+    return jnp.sum(values * weights, axis=0) / positive(jnp.sum(weights))
 
 
 def delayed(values: Array, lag: int) -> Array:

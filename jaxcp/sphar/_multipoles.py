@@ -1,13 +1,15 @@
 """Moving between coefficients, with (l, m) at `l * l + l + m`, and multipoles l."""
 
 import math
+from collections.abc import Iterator
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-# Sums over m are products with a 0/1 matrix. Taking the multipoles in groups keeps it small.
+# Both directions are products with a 0/1 matrix, which XLA runs faster than a gather or a scatter.
+# Taking the multipoles in groups keeps that matrix small.
 _GROUP = 16
 
 
@@ -35,14 +37,25 @@ def columns_of(multipoles: range) -> slice:
 
 def spread(values: Float[Array, "... L"], multipoles: range) -> Float[Array, "... width"]:
     """Each multipole's value at each of its coefficients."""
-    return values[..., np.repeat(np.arange(len(multipoles), dtype=np.int32), sizes(multipoles))]
+    parts = [
+        jnp.matmul(values[..., rows], belongs.T, precision=lax.Precision.HIGHEST)
+        for rows, _, belongs in _groups(multipoles, values.dtype)
+    ]
+    return jnp.concatenate(parts, axis=-1)
 
 
 def sum_over_m(values: Float[Array, "... width"], multipoles: range) -> Float[Array, "... L"]:
-    sums = []
+    parts = [
+        jnp.matmul(values[..., columns], belongs, precision=lax.Precision.HIGHEST)
+        for _, columns, belongs in _groups(multipoles, values.dtype)
+    ]
+    return jnp.concatenate(parts, axis=-1)
+
+
+def _groups(multipoles: range, dtype: np.dtype) -> Iterator[tuple[slice, slice, np.ndarray]]:
+    """Each group's places among multipoles and among coefficients, and which belongs to which."""
     for first in range(0, len(multipoles), _GROUP):
         group = multipoles[first : first + _GROUP]
-        part = values[..., group.start**2 - multipoles.start**2 :][..., : sizes(group).sum()]
-        belongs = np.repeat(np.eye(len(group), dtype=values.dtype), sizes(group), axis=0)
-        sums.append(jnp.matmul(part, belongs, precision=lax.Precision.HIGHEST))
-    return jnp.concatenate(sums, axis=-1)
+        columns = slice(*(edge**2 - multipoles.start**2 for edge in (group.start, group.stop)))
+        belongs = np.repeat(np.eye(len(group), dtype=dtype), sizes(group), axis=0)
+        yield slice(first, first + _GROUP), columns, belongs

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcp.sphar._lagged import LaggedField, delayed, positive, ridge
-from jaxcp.sphar._multipoles import sizes, spread, sum_over_m
+from jaxcp.sphar._lagged import LaggedField, delayed, positive, ridge, weighted_mean
+from jaxcp.sphar._multipoles import sizes, sum_over_m
 
 _FALSE_CHANGE_RATE = 0.05
 # A step's energy is capped at this multiple of the largest of so many neighbours on each side.
@@ -42,8 +42,8 @@ def default_penalty(field: LaggedField, multipole_weights: Float[Array, "#L"]) -
     # steps' inner products reveal correlation between coefficients, which isotropy would rule out.
     trace, isotropic = jnp.sum(size * variances), jnp.sum(size * variances**2)
     paired = scored * delayed(scored, 1)
-    overlap = _average(overlaps, paired)
-    shared = jnp.maximum(_average((overlaps - overlap) ** 2, paired) - isotropic, 0)
+    overlap = weighted_mean(overlaps, paired)
+    shared = jnp.maximum(weighted_mean((overlaps - overlap) ** 2, paired) - isotropic, 0)
     square, top = isotropic + shared, jnp.maximum(jnp.max(variances), jnp.sqrt(shared))
 
     # Each lag gains one whole step, and one new coefficient for each multipole.
@@ -70,11 +70,13 @@ def default_penalty(field: LaggedField, multipole_weights: Float[Array, "#L"]) -
 def _residual_products(field: LaggedField, scales: Array) -> tuple[Array, Array, Array]:
     """Each step's power by multipole and inner product with the step before, over their total."""
     residual, weights = field.columns[-1], field.step_weights
+    powers = field.moments[-1, -1].T
     if field.intercept:
-        residual = residual - _average(residual, weights[:, None])
-    residual = residual * jnp.sqrt(weights)[:, None] * spread(jnp.sqrt(scales), field.multipoles)
-    powers = sum_over_m(residual**2, field.multipoles)
-    overlaps = jnp.sum(residual * delayed(residual, 1), axis=1)
+        residual = residual - weighted_mean(residual, weights[:, None])
+        powers = sum_over_m(residual**2, field.multipoles)
+    powers = powers * weights[:, None] * scales
+    overlaps = sum_over_m(residual * delayed(residual, 1), field.multipoles)
+    overlaps = jnp.sum(overlaps * scales, axis=1) * jnp.sqrt(weights * delayed(weights, 1))
     total = jnp.sum(powers)
     return powers / positive(total), overlaps / positive(total), total
 
@@ -82,7 +84,7 @@ def _residual_products(field: LaggedField, scales: Array) -> tuple[Array, Array,
 def _without_spikes(energy: Array, scored: Array, order: int) -> Array:
     """The share of each step's energy to keep: a jump leaves a spike, which is not noise."""
     reach = order + _NEIGHBOURS
-    usual = _average(energy, scored)
+    usual = weighted_mean(energy, scored)
     padded = jnp.pad(jnp.where(scored > 0, energy, usual), reach, mode="reflect")
     # The spike lasts for as long as the jump is among the lags, so those neighbours are skipped.
     shifts = [*range(_NEIGHBOURS), *range(2 * reach - _NEIGHBOURS + 1, 2 * reach + 1)]
@@ -98,9 +100,5 @@ def _loudness(energy: Array, scored: Array, concentration: Array) -> Array:
         return lax.reduce_window(values, 0.0, lax.add, (window,), (1,), "VALID")
 
     steps = jnp.maximum(windows(scored), 1)
-    by_chance = _average(energy, scored) * (1 + 2 * jnp.sqrt(2 * concentration / steps))
+    by_chance = weighted_mean(energy, scored) * (1 + 2 * jnp.sqrt(2 * concentration / steps))
     return jnp.maximum(jnp.max(windows(energy) / steps / positive(by_chance)), 1)
-
-
-def _average(values: Array, weights: Array) -> Array:
-    return jnp.sum(values * weights, axis=0) / positive(jnp.sum(weights))

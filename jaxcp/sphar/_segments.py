@@ -8,8 +8,8 @@ from jaxtyping import Array, Bool, Float, Int32
 
 from jaxcp.segmentation import segment_ids
 from jaxcp.solvers._gram_lasso import loss_at
-from jaxcp.sphar._lagged import LaggedField, delayed, positive, products, ridge
-from jaxcp.sphar._multipoles import sizes, spread, sum_over_m
+from jaxcp.sphar._lagged import LaggedField, delayed, positive, predict, products, ridge
+from jaxcp.sphar._multipoles import sizes, spread
 
 
 class Estimates(NamedTuple):
@@ -35,11 +35,12 @@ def estimate(
     def totals(values: Array) -> Array:
         return jax.ops.segment_sum(values, ids, count, indices_are_sorted=True)
 
-    steps, columns, means = totals(weights), field.columns, None
+    steps, step_moments, means = totals(weights), field.moments, None
     if field.intercept:
-        means = [totals(x * weights[:, None]) / positive(steps)[:, None] for x in columns]
-        columns = tuple(x - mean[ids] for x, mean in zip(columns, means, strict=True))
-    moments = products(columns, lambda x: totals(sum_over_m(x, multipoles) * weights[:, None]).T)
+        means = [totals(x * weights[:, None]) / positive(steps)[:, None] for x in field.columns]
+        centred = [x - mean[ids] for x, mean in zip(field.columns, means, strict=True)]
+        step_moments = products(centred, multipoles)
+    moments = totals((step_moments * weights).T).T
 
     # The segments, and each pair of neighbours as one, are solved together.
     both = jnp.concatenate([moments, _pooled(moments, means, steps, multipoles)], axis=-1)
@@ -56,12 +57,12 @@ def estimate(
     intercept = mean_surface = jnp.zeros((count, len(field.centre)), phi.dtype)
     reversion = spread(1 - jnp.sum(phi, axis=0), multipoles)
     if means is not None:
-        intercept = means[-1] - _predict(shift, means, multipoles)
-        average = means[-1] + _predict(field.regression.pilot, means, multipoles)
+        intercept = means[-1] - predict(shift, means, multipoles)
+        average = means[-1] + predict(field.regression.pilot, means, multipoles)
         # Too near a unit root the long-run mean lies arbitrarily far from anything observed.
         reverts = reversion * totals((weights > 0).astype(phi.dtype))[:, None] >= 1
         mean_surface = jnp.where(reverts, intercept / jnp.where(reverts, reversion, 1), average)
-    predicted = intercept[ids] + _predict(phi[:, ids], field.columns, multipoles)
+    predicted = intercept[ids] + predict(phi[:, ids], field.columns, multipoles)
     fitted = jnp.where(weights[:, None] > 0, predicted, mean_surface[ids])
 
     scale = spread(jnp.sqrt(field.energy), multipoles)
@@ -83,10 +84,7 @@ def _pooled(moments: Array, means: list[Array] | None, steps: Array, multipoles:
         return pooled
     gaps = [mean[1:] - mean[:-1] for mean in means]
     harmonic = steps[:-1] * (steps[1:] / positive(steps[:-1] + steps[1:]))
-    return pooled + harmonic * products(gaps, lambda x: sum_over_m(x, multipoles).T)
+    return pooled + harmonic * products(gaps, multipoles)
 
 
-def _predict(phi: Array, lags: list[Array] | tuple[Array, ...], multipoles: range) -> Array:
-    return sum(
-        (spread(phi[j], multipoles) * lags[j] for j in range(len(phi))), jnp.zeros_like(lags[0])
-    )
+_predict = predict

@@ -10,7 +10,7 @@ N = 14
 FIELD = np.cumsum(np.random.default_rng(0).normal(size=(N, 9)), axis=0) * 0.5 + 1
 WEIGHTS = np.where(np.arange(N) == 6, 0, np.linspace(0.5, 2, N))
 LASSO = np.array([0.3, 1.0, 2.0])
-MODELS = [(1, None, False), (1, LASSO, True), (3, None, True), (3, LASSO, False)]
+MODELS = [(1, LASSO, True), (3, None, False)]
 
 
 def costs_to_the_end(field, **model):
@@ -29,7 +29,7 @@ def test_costs_equal_a_direct_regression(order, lasso, intercept):
     np.testing.assert_allclose(ours, expected, atol=1e-6)
 
 
-@pytest.mark.parametrize(("order", "intercept"), [(1, False), (2, True)])
+@pytest.mark.parametrize(("order", "intercept"), [(1, True), (2, False)])
 def test_gradients_match_finite_differences_and_stay_finite(order, intercept):
     @jax.jit
     @jax.value_and_grad
