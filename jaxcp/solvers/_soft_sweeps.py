@@ -7,6 +7,7 @@ it, so memory is linear in n. They allow forward-mode derivatives only.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,11 +15,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PyTree
 
 from jaxcp.solvers._cost import SegmentCost
-from jaxcp.solvers._loops import fori_loop, read, read_block, write, write_block
+from jaxcp.solvers._loops import cond, fori_loop, read, read_block, write, write_block
 from jaxcp.solvers._paths import by_platform, native
 
 Estimate = Callable[[Any, Any, Any], Float[Array, "... m"]]
@@ -91,27 +93,52 @@ def _cut(energies: Energies, row: Array, column: Array) -> _Tile:
     return _Tile((energies.cost, energies.coldness), block(column), block(row))
 
 
-def _segment_energies(
-    energies: Energies, tile: _Tile, row: Array, column: Array, tilted: bool
-) -> Float[Array, "starts ends"]:
-    cost, coldness = eqx.combine(tile.shared[0], energies.fixed_cost), tile.shared[1]
-    size = tile_size(energies.n)
+@jax.custom_jvp
+def _cooled(coldness: Array, costs: Array) -> Array:
+    return coldness * costs
 
-    def up_to(end: Any) -> tuple[Array, Array]:
+
+@functools.partial(_cooled.defjvp, symbolic_zeros=True)
+def _cooled_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # An infinite cost must not turn the slope in the temperature into NaN.
+    coldness, costs = primals
+    factors = jnp.where(jnp.isfinite(costs), costs, 0), jnp.broadcast_to(coldness, costs.shape)
+    terms = [f * t for f, t in zip(factors, tangents, strict=True) if type(t) is not SymbolicZero]
+    return _cooled(coldness, costs), functools.reduce(jnp.add, terms)
+
+
+def _raw_energies(energies: Energies, tile: _Tile, tilted: bool) -> Float[Array, "starts ends"]:
+    """The energies of all pairs of a start and an end, whether or not they make a segment."""
+    cost, coldness = eqx.combine(tile.shared[0], energies.fixed_cost), tile.shared[1]
+
+    def up_to(end: Any) -> Array:
         marks, tilt = jax.tree.map(lambda leaf: leaf[..., None], end)
-        costs = cost.between(tile.starts[0], marks)
-        possible = costs != jnp.inf
-        values = coldness * jnp.where(possible, costs, 0)
+        values = _cooled(coldness, cost.between(tile.starts[0], marks))
         if tilted and energies.estimate is not None:
             terms = energies.estimate(cost, tile.starts[0], marks) * (tilt - tile.starts[1])
-            values += jnp.sum(terms.reshape(-1, size), axis=0)
-        return values, possible
+            values += jnp.sum(terms.reshape(-1, len(values)), axis=0)
+        return values
 
-    values, possible = jax.vmap(up_to, in_axes=-1, out_axes=1)(tile.ends)
+    return jax.vmap(up_to, in_axes=-1, out_axes=1)(tile.ends)
+
+
+def _segment_energies(
+    energies: Energies, row: Array, column: Array, tilted: bool
+) -> Float[Array, "starts ends"]:
+    """The energies of a tile's segments, their entry included."""
+    size, dtype = tile_size(energies.n), energies.entry.dtype
+    # The condition always holds. It stops XLA from computing the costs once for each use, which is
+    # slower and may round them differently: a low temperature would magnify that into NaN.
+    raw = cond(
+        column <= row,
+        lambda: _raw_energies(energies, _cut(energies, row, column), tilted),
+        lambda: jnp.zeros((size, size), dtype),
+    )
     offsets = jnp.arange(size, dtype=jnp.int32)
     starts, ends = column * size + offsets[:, None], row * size + offsets
-    possible &= (ends - starts >= energies.min_size) & (ends <= energies.n)
-    return jnp.where(possible, values, forbidden(values.dtype))
+    excluded = (ends - starts < energies.min_size) | (ends > energies.n) | (raw > forbidden(dtype))
+    entry = read_block(energies.entry, column * size, size)[:, None]
+    return jnp.where(excluded, forbidden(dtype), raw + entry)
 
 
 def _weigh(
@@ -119,10 +146,8 @@ def _weigh(
 ) -> tuple[Array, _Sum]:
     """The weight of the paths through each segment of a tile, and their sum for each end."""
     size = tile_size(energies.n)
-    before, entry = (read_block(x, column * size, size) for x in (free, energies.entry))
-    own = _segment_energies(energies, _cut(energies, row, column), row, column, tilted)
-    # Computed twice, the totals could round differently, which a low temperature would magnify.
-    totals = lax.optimization_barrier((before + entry)[:, None] + own)
+    before = read_block(free, column * size, size)[:, None]
+    totals = before + _segment_energies(energies, row, column, tilted)
     least = jnp.min(lax.stop_gradient(totals), axis=0)
     weights = jnp.exp(least - totals)
     return weights, _Sum(least, jnp.sum(weights, axis=0))
@@ -148,8 +173,7 @@ def forward_sweep(energies: Energies, tilted: bool) -> Float[Array, " boundaries
             lambda column, total: total.plus(_weigh(energies, free, row, column, tilted)[1]),
             empty._replace(least=jnp.where(is_origin, 0, empty.least)),
         )
-        diagonal = _segment_energies(energies, _cut(energies, row, row), row, row, tilted)
-        diagonal += read_block(energies.entry, row * size, size)[:, None]
+        diagonal = _segment_energies(energies, row, row, tilted)
         return write_block(free, row * size, _settle(earlier, diagonal))
 
     return fori_loop(0, len(energies.entry) // size, fill_row, jnp.zeros_like(energies.entry))
@@ -192,7 +216,7 @@ def backward_sweep(energies: Energies, free: Array, wanted: Energies, tilted: bo
     def pull_back(row: Array, column: Array, probabilities: Array, slopes: Any) -> Any:
         moving, fixed = eqx.partition(_cut(energies, row, column), in_tile)
         _, pullback = jax.vjp(
-            lambda x: _segment_energies(energies, eqx.combine(x, fixed), row, column, needs_tilt),
+            lambda x: _raw_energies(energies, eqx.combine(x, fixed), needs_tilt),
             moving,
         )
         (found,) = pullback(probabilities)

@@ -11,7 +11,7 @@ from jaxcp._checks import is_traced, static_int
 from jaxcp.solvers._soft import SoftPartition, smooth
 from jaxcp.sphar import _fit as exact
 from jaxcp.sphar._cost import SpharCost, cost_of
-from jaxcp.sphar._lagged import lag_field, positive
+from jaxcp.sphar._lagged import delayed, lag_field, positive
 from jaxcp.sphar._multipoles import count_multipoles, spread
 from jaxcp.sphar._segments import _predict
 from jaxcp.tune._units import in_user_units, working_settings
@@ -34,7 +34,8 @@ def soft_sphar(
 
     `estimates` holds each step's averaged autoregressive coefficients, shape `(n, L, order)`.
     `fitted` predicts every step from the steps before it, even the first ones of a segment, where
-    the exact fit gives the segment's mean surface.
+    the exact fit gives the segment's mean surface. A missing lag counts as the overall mean, or as
+    zero without an intercept.
     """
     series = exact._prepare(coefficients, weights, intercept)
     count = count_multipoles(series.values.shape[1])
@@ -71,10 +72,14 @@ def _soft_sphar(
     soft = smooth(cost_of(field, multipole_weights), *search, _shifts_and_intercepts)
     shifts, intercepts = jnp.split(soft.estimates, [order * len(field.multipoles)], axis=1)
     phi = field.regression.pilot + shifts.reshape(field.n, order, -1)
-    predicted = _predict(phi.transpose(1, 0, 2), field.columns, field.multipoles)
+
+    observed = jnp.ones((field.n, 1), bool) if weights is None else weights[:, None] > 0
+    mean = jnp.mean(values, axis=0, where=observed) if intercept else 0
+    deviations = jnp.where(observed, values - mean, 0)
+    lags = [delayed(deviations, lag) + (mean - field.centre) for lag in range(1, order + 1)]
+    fitted = _predict(phi.transpose(1, 0, 2), lags, field.multipoles)
     if intercept:
-        predicted += intercepts
-    fitted = predicted * spread(jnp.sqrt(field.energy), field.multipoles) + field.centre
+        fitted += intercepts * spread(jnp.sqrt(field.energy), field.multipoles) + field.centre
     return dataclasses.replace(soft, estimates=phi.transpose(0, 2, 1), fitted=fitted)
 
 
