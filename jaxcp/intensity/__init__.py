@@ -2,6 +2,7 @@
 
 from jaxcp.intensity._bins import Bins, bin_events
 from jaxcp.intensity._cost import PoissonCost
+from jaxcp.intensity._likelihood import refit, segment
 from jaxcp.intensity._result import IntensityFit, PoissonFit, RateFit
 from jaxcp.intensity._thinning import thin
 from jaxcp.intensity._total_variation import CrossValidation, cross_validate, fit
@@ -18,5 +19,7 @@ __all__ = [
     "cross_validate",
     "fit",
     "gap_weights",
+    "refit",
+    "segment",
     "thin",
 ]

@@ -61,3 +61,8 @@ def _log_ratio_term(counts: Array, expected: Array) -> Array:
     """`counts * log(counts / expected)`, and zero where that is undefined."""
     defined = (counts > 0) & (expected > 0)
     return counts * jnp.log(jnp.where(defined, counts, 1) / jnp.where(defined, expected, 1))
+
+
+def deviance(counts: Float[Array, " n"], expected: Float[Array, " n"]) -> Float[Array, ""]:
+    terms = _log_ratio_term(counts, expected) - (counts - expected)
+    return 2 * jnp.sum(jnp.where(terms > 0, terms, 0))

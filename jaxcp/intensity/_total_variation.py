@@ -13,8 +13,8 @@ from jaxcp.intensity._counts import prepare_counts
 from jaxcp.intensity._result import IntensityFit, with_labels
 from jaxcp.intensity._thinning import deal
 from jaxcp.intensity._weights import theorem_weights
-from jaxcp.segmentation import Status, first_failure
-from jaxcp.solvers._tv_prox import prox
+from jaxcp.segmentation import first_failure
+from jaxcp.solvers._tv_prox import prox, step_fields
 
 _NUM_FOLDS = 10
 _NUM_SCALES = 32
@@ -118,15 +118,8 @@ def _fit(
 ) -> IntensityFit:
     if scale is None:
         scale = _cross_validate(counts, exposure, None, key, statuses, weighted, _NUM_FOLDS).scale
-    n, status = len(counts), first_failure(*statuses)
     rate = _smooth(counts, exposure, scale * _unit_weights(counts, weighted))
-    rate = jnp.where(status == 0, rate, jnp.nan)
-    is_change = jnp.pad(rate[1:] != rate[:-1], (1, 0)) & (status == 0)
-    changes = jnp.nonzero(is_change, size=room, fill_value=n)[0].astype(jnp.int32)
-    count = jnp.sum(is_change, dtype=jnp.int32)
-    levels = rate.at[jnp.pad(changes, (1, 0))].get(mode="fill", fill_value=0)
-    status = first_failure(status, jnp.where(count > room, Status.TOO_MANY_CHANGES.value, 0))
-    return IntensityFit(changes, jnp.minimum(count, room), status, n, levels, scale)
+    return IntensityFit(*step_fields(rate, first_failure(*statuses), room), scale)
 
 
 @eqx.filter_jit

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int32
 
+from jaxcp.segmentation import Status, first_failure
 from jaxcp.solvers._paths import by_platform
 from jaxcp.solvers._tv_split import split_at_means
 from jaxcp.solvers._tv_string import taut_string
@@ -69,3 +70,18 @@ def penalty_gradient(x: Float[Array, " n"], weight: Float[Array, "*gaps"]) -> Fl
     """The gradient of the penalty at the jumps of `x`. The flat gaps cancel within each run."""
     heights = jnp.sign(x[1:] - x[:-1]) * weight
     return jnp.pad(heights, (1, 0)) - jnp.pad(heights, (0, 1))
+
+
+def step_fields(
+    x: Float[Array, " n"], input_status: Int32[Array, ""], room: int
+) -> tuple[Array, Array, Array, int, Array]:
+    """The fields of the `StepFit` whose `fitted` is `x`. Bad input has no change and NaN."""
+    n, valid = len(x), input_status == 0
+    is_change = jnp.pad(x[1:] != x[:-1], (1, 0)) & valid
+    changes = jnp.nonzero(is_change, size=room, fill_value=n)[0].astype(jnp.int32)
+    count = jnp.sum(is_change, dtype=jnp.int32)
+    levels = (
+        jnp.where(valid, x, jnp.nan).at[jnp.pad(changes, (1, 0))].get(mode="fill", fill_value=0)
+    )
+    status = first_failure(input_status, jnp.where(count > room, Status.TOO_MANY_CHANGES.value, 0))
+    return changes, jnp.minimum(count, room), status, n, levels

@@ -7,12 +7,12 @@ which cuts the problem in two. A segment whose labels agree is flat, so the roun
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxcp.solvers._loops import while_loop
+from jaxcp.solvers._twofold import prefix_sums, widen
 
 
 def split_at_means(
@@ -30,8 +30,11 @@ def split_at_means(
         heights = jnp.where(signs != 0, signs * radius, 0)
         # Correcting a guess keeps the sums small, so an offset costs no precision.
         excess = masses * (y - guess[last]) + (heights - jnp.roll(heights, 1))
-        totals = _clamped_sums(jnp.stack([excess, masses]), jnp.where(is_last, 0, jnp.inf))
-        correction = totals[0, last] / totals[1, last]
+        first = lax.cummax(jnp.where(jnp.roll(is_last, 1), jnp.arange(n, dtype=jnp.int32), 0))
+        lengths = (
+            (last + 1 - first).astype(y.dtype) if widths is None else _sums(widths, first, last)
+        )
+        correction = _sums(excess, first, last) / lengths
         return guess[last] + correction, excess - masses * correction, is_last
 
     def split(state: Any) -> Any:
@@ -59,8 +62,12 @@ def _next_true(flags: Bool[Array, " n"]) -> Array:
     return lax.cummin(jnp.where(flags, positions, len(flags) - 1), reverse=True)
 
 
-@jax.jit
-def _clamped_sums(terms: Float[Array, "... n"], limit: Float[Array, " n"]) -> Array:
+def _sums(terms: Float[Array, " n"], first: Array, last: Array) -> Array:
+    high, low = prefix_sums(widen(terms))
+    return (high[last + 1] - high[first]) + (low[last + 1] - low[first])
+
+
+def _clamped_sums(terms: Float[Array, " n"], limit: Float[Array, " n"]) -> Array:
     """Running sums that are clipped to plus or minus `limit[i]` on leaving sample i.
 
     Maps of the form `clip(total + shift, low, high)` compose to the same form. The last limit is 0.
@@ -71,6 +78,6 @@ def _clamped_sums(terms: Float[Array, "... n"], limit: Float[Array, " n"]) -> Ar
         ends = (lax.clamp(low, end + shift, high) for end in first[1:])
         return first[0] + shift, *ends
 
-    entering = jnp.roll(limit, 1).astype(terms.dtype)
+    entering = jnp.roll(limit, 1)
     maps = terms, terms - entering, terms + entering
-    return lax.associative_scan(compose, maps, axis=terms.ndim - 1)[1]
+    return lax.associative_scan(compose, maps)[1]

@@ -8,14 +8,18 @@ the changes are the knots at which it touches a wall.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcp.solvers._loops import cond, fori_loop, read, while_loop, write, write_block
+from jaxcp.solvers._loops import cond, fori_loop, read, read_block, while_loop, write, write_block
 from jaxcp.solvers._paths import native
+from jaxcp.solvers._twofold import exact_sum
 
 # Levels are written this many samples at a time; the next segment overwrites the excess.
-_BLOCK = 32
-# Noisy data are read 2 to 4 times each. Past this many, keeping the hulls is cheaper.
+_BLOCK = 16
+# A loop step costs more than a sample's arithmetic, so the look ahead takes several at once.
+_STRIDE = 4
+# Noisy data are read about twice each. Past this many times, keeping the hulls is cheaper.
 _READS_PER_SAMPLE = 16
 
 
@@ -28,6 +32,17 @@ class _Tube(NamedTuple):
         """The weight of the gap after `boundary` samples. The string is pinned at the far end."""
         inner = self.weight if self.weight.ndim == 0 else read(self.weight, boundary - 1)
         return jnp.where(boundary < len(self.y), inner, 0)
+
+    def ahead(self, seen: Array, count: int) -> tuple[Any, Any, Any]:
+        """Values, widths and following radii of the next samples. Only a single one may be last."""
+        widths = [1] * count if self.widths is None else read_block(self.widths, seen, count)
+        if count == 1:
+            radii: Any = [self.radius(seen + 1)]
+        elif self.weight.ndim == 0:
+            radii = [self.weight] * count
+        else:
+            radii = read_block(self.weight, seen, count)
+        return read_block(self.y, seen, count), widths, radii
 
     def width(self, sample: Array) -> Array:
         return jnp.ones((), self.y.dtype) if self.widths is None else read(self.widths, sample)
@@ -50,10 +65,9 @@ class _String(NamedTuple):
         level = jnp.where(
             (self.height != 0) & (jump <= rounding + self.rounding), self.level, level
         )
-        block = jnp.full(_BLOCK, level)
         _, x = while_loop(
             lambda s: s[0] < knot,
-            lambda s: (s[0] + _BLOCK, write_block(s[1], s[0], block)),
+            lambda s: (s[0] + _BLOCK, write_block(s[1], s[0], jnp.full(_BLOCK, level))),
             (self.knot, self.x),
         )
         return _String(x, knot, height, level, rounding)
@@ -92,42 +106,72 @@ def _by_rescanning(tube: _Tube) -> _String:
     return while_loop(affordable, add_segment, (start, jnp.float32(0)))[0]
 
 
+class _Cone(NamedTuple):
+    """The slopes from the last knot that stay in the tube as far as `seen`, and what set them."""
+
+    seen: Array
+    rise: tuple[Array, ...]
+    run: tuple[Array, ...]
+    low: Array
+    low_at: Array
+    high: Array
+    high_at: Array
+
+    def is_open_before(self, stop: int) -> Array:
+        return (self.seen < stop) & (self.low <= self.high)
+
+
 def _next_segment(tube: _Tube, string: _String) -> tuple[_String, Array]:
-    """Narrow the range of slopes that stay in the tube until it is empty."""
+    """Narrow the cone until it closes. Also returns how far that had to look."""
     n, dtype = len(tube.y), tube.y.dtype
     # Sums are taken about the first sample, so that an offset costs no precision.
     origin = read(tube.y, string.knot)
 
-    def narrow(state: Any) -> Any:
-        seen, rise, run, low, low_at, high, high_at = state
-        width = tube.width(seen)
-        rise = _add(rise, width * (read(tube.y, seen) - origin))
-        seen = seen + 1
-        if tube.widths is None:
-            length = (seen - string.knot).astype(dtype)
-        else:
-            run = _add(run, width)
-            length = sum(run)
-        radius = tube.radius(seen)
-        floor = (sum(rise) - (string.height + radius)) / length
-        ceiling = (sum(rise) - (string.height - radius)) / length
-        raised, lowered = floor >= low, ceiling <= high
-        low, low_at = jnp.where(raised, floor, low), jnp.where(raised, seen, low_at)
-        high, high_at = jnp.where(lowered, ceiling, high), jnp.where(lowered, seen, high_at)
-        return seen, rise, run, low, low_at, high, high_at
+    def narrow(cone: _Cone, count: int = 1) -> _Cone:
+        seen, rise, run, low, low_at, high, high_at = cone
+        values, widths, radii = tube.ahead(seen, count)
+        length = (seen - string.knot).astype(dtype)
+        for value, width, radius in zip(values, widths, radii, strict=True):
+            seen, rise = seen + 1, _add(rise, width * (value - origin))
+            if tube.widths is None:
+                length += 1
+            else:
+                run = _add(run, width)
+                length = _total(run)
+            inverse = 1 / length
+            floor = (_total(rise) - (string.height + radius)) * inverse
+            ceiling = (_total(rise) - (string.height - radius)) * inverse
+            low_at = jnp.maximum(low_at, _unless_negative(floor - low, seen))
+            high_at = jnp.maximum(high_at, _unless_negative(high - ceiling, seen))
+            low, high = (
+                lax.select(floor > low, floor, low),
+                lax.select(ceiling < high, ceiling, high),
+            )
+        return _Cone(seen, rise, run, low, low_at, high, high_at)
 
     zero = (jnp.zeros((), dtype),) * (2 if dtype == jnp.float32 else 1)
     infinity, first = jnp.full((), jnp.inf, dtype), string.knot + 1
-    seen, _, _, low, low_at, high, high_at = while_loop(
-        lambda s: (s[0] < n) & (s[3] <= s[5]),
-        narrow,
-        (string.knot, zero, zero, -infinity, first, infinity, first),
-    )
+    cone = _Cone(string.knot, zero, zero, -infinity, first, infinity, first)
+    if n > _STRIDE:
+        # The stride in which the cone closes is taken back, and walked sample by sample.
+        cone, _ = while_loop(
+            lambda pair: pair[1].is_open_before(n - _STRIDE),
+            lambda pair: (pair[1], narrow(pair[1], _STRIDE)),
+            (cone, cone),
+        )
+    seen, _, _, low, low_at, high, high_at = while_loop(lambda c: c.is_open_before(n), narrow, cone)
     # The bound that moved last crossed the other, so the string bends where the other was set.
     falls, knot = low_at < high_at, jnp.minimum(low_at, high_at)
     slope, radius = jnp.where(falls, low, high), tube.radius(knot)
     size = jnp.abs(origin) + 2 * jnp.abs(slope)
     return string.extended(knot, jnp.where(falls, -radius, radius), origin + slope, size), seen
+
+
+def _unless_negative(margin: Array, value: Array) -> Array:
+    """`where(margin < 0, 0, value)` without the branch, which noisy data would mispredict."""
+    bits = jnp.finfo(margin.dtype).bits
+    sign = lax.bitcast_convert_type(margin, f"int{bits}") >> (bits - 1)
+    return value & ~sign.astype(value.dtype)
 
 
 def _add(total: tuple[Array, ...], term: Array) -> tuple[Array, ...]:
@@ -136,6 +180,10 @@ def _add(total: tuple[Array, ...], term: Array) -> tuple[Array, ...]:
     if len(total) == 1:
         return (rounded,)
     return rounded, total[1] + (term - (rounded - total[0]))
+
+
+def _total(parts: tuple[Array, ...]) -> Array:
+    return sum(parts[1:], parts[0])
 
 
 def _by_hulls(tube: _Tube, x: Array) -> Array:
@@ -202,12 +250,8 @@ def _running_sums(term: Any, n: int, dtype: Any) -> tuple[Array, Array]:
 
     def step(i: Array, state: Any) -> Any:
         (high, low), (highs, lows) = state
-        value = term(i)
-        rounded = high + value
-        kept = rounded - high
-        low = low + ((high - (rounded - kept)) + (value - kept))
-        high = rounded + low
-        low = low - (high - rounded)
+        high, error = exact_sum(high, term(i))
+        high, low = exact_sum(high, low + error)
         return (high, low), (write(highs, i + 1, high), write(lows, i + 1, low))
 
     zero, zeros = jnp.zeros((), dtype), jnp.zeros(n + 1, dtype)

@@ -1,0 +1,157 @@
+"""Changes in a rate by penalised Poisson likelihood."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxcp._checks import checked_candidates, is_traced, scalar_setting, static_int
+from jaxcp._masking import drop_masked
+from jaxcp.intensity._cost import PoissonCost, deviance
+from jaxcp.intensity._counts import Counts, prepare_counts
+from jaxcp.intensity._dispersion import estimate_dispersion
+from jaxcp.intensity._result import PoissonFit, with_labels
+from jaxcp.intensity._total_variation import fit
+from jaxcp.mean._cost import LengthAdjusted
+from jaxcp.mean._fit import segment_means
+from jaxcp.segmentation import Segmentation, first_failure, segment_ids
+from jaxcp.solvers import best_partition
+
+# The defaults of `mean.multiscale`.
+_L, _Q = 1.125, 8.0
+
+
+def segment(
+    counts: Any,
+    *,
+    exposure: Float[ArrayLike, "*n"] | None = None,
+    penalty: Float[ArrayLike, ""] | None = None,
+    dispersion: Float[ArrayLike, ""] | None = 1.0,
+    min_size: int = 1,
+    candidates: Int[ArrayLike, " m"] | None = None,
+    max_changes: int | None = None,
+) -> PoissonFit:
+    """The exact minimiser of `deviance / dispersion` plus a penalty for the changes.
+
+    Args:
+        counts: Events per bin, or the `Bins` from `bin_events`.
+        exposure: Each bin's length, population or number of replicates. 0 masks a missing bin.
+        penalty: The price of each change; the BIC is `2 * log(n)`. By default the penalty of
+            `mean.multiscale`, under which short segments cost more.
+        dispersion: The ratio of variance to mean, 1 for Poisson counts. None estimates it.
+        min_size: The fewest observed bins in any segment, the first and last included.
+        candidates: The only positions allowed, in any order; repeats and padding are ignored.
+        max_changes: The length of `changes`. By default every possible answer fits.
+    """
+    data = prepare_counts(counts, exposure)
+    min_size, statuses = _checked_min_size(data, min_size), list(data.statuses)
+    room = data.n // min_size - 1 if max_changes is None else static_int(max_changes, "max_changes")
+    settings = []
+    for name, value in (("penalty", penalty), ("dispersion", dispersion)):
+        if value is not None:
+            value, status = scalar_setting(value, name, positive=name == "dispersion")
+            value = jnp.asarray(value, data.values.dtype)
+            statuses.append(status)
+        settings.append(value)
+    if candidates is not None:
+        candidates, bad_candidates = checked_candidates(candidates, data.n)
+        candidates = _without_padding(candidates, data.n)
+        statuses.append(bad_candidates)
+    result = _segment(data.values, data.exposure, *settings, candidates, statuses, min_size, room)
+    return with_labels(result, data)
+
+
+def refit(
+    counts: Any,
+    preliminary: Segmentation | None = None,
+    *,
+    exposure: Float[ArrayLike, "*n"] | None = None,
+    penalty: Float[ArrayLike, ""] | None = None,
+    dispersion: Float[ArrayLike, ""] | None = 1.0,
+    min_size: int = 1,
+) -> PoissonFit:
+    """Keep those changes of a preliminary fit that the likelihood supports, with unshrunk rates.
+
+    This is `segment` over the changes of `preliminary`, by default the cross-validated `fit`. Its
+    time grows with the square of their number or, under `jit`, of the preliminary `max_changes`.
+    """
+    if preliminary is None:
+        preliminary = fit(counts, exposure=exposure)
+    if not isinstance(preliminary, Segmentation):
+        raise ValueError("preliminary must be a fit; give a list to segment as candidates")
+    if preliminary.n != (n := prepare_counts(counts, exposure).n):
+        raise ValueError(f"preliminary was fitted to {preliminary.n} bins but counts has {n}")
+    result = segment(
+        counts,
+        exposure=exposure,
+        penalty=penalty,
+        dispersion=dispersion,
+        min_size=min_size,
+        candidates=preliminary.changes,
+    )
+    return dataclasses.replace(result, status=first_failure(result.status, preliminary.status))
+
+
+def _checked_min_size(data: Counts, min_size: int) -> int:
+    min_size = static_int(min_size, "min_size", 1)
+    known = data.exposure is not None and not is_traced(data.exposure)
+    observed = np.count_nonzero(data.exposure) if known else data.n
+    if min_size > observed:
+        raise ValueError(f"min_size is {min_size} but counts has only {observed} observed bins")
+    return min_size
+
+
+def _without_padding(candidates: Any, n: int) -> Any:
+    """Known candidates, padded only to a power of two so that few lengths need compiling."""
+    if is_traced(candidates):
+        return candidates
+    real = np.unique(candidates[candidates < n])
+    return np.pad(real, (0, max(64, 1 << len(real).bit_length()) - len(real)), constant_values=n)
+
+
+@eqx.filter_jit
+def _segment(
+    counts: Array,
+    exposure: Array | None,
+    penalty: Array | None,
+    dispersion: Array | None,
+    candidates: Array | None,
+    statuses: Any,
+    min_size: int,
+    room: int,
+) -> PoissonFit:
+    n, observed = len(counts), drop_masked(counts, exposure)
+    if dispersion is None:
+        dispersion = estimate_dispersion(observed)
+    reward = None
+    if penalty is None:
+        reward = 2 * _L * dispersion
+        penalty = _L * (_Q + 2 * jnp.log(jnp.maximum(observed.count, 1).astype(counts.dtype)))
+    if candidates is not None and observed.rows is not None:
+        candidates = jnp.searchsorted(observed.rows, candidates).astype(jnp.int32)
+    cost = PoissonCost(observed.values, observed.weights)
+    found = best_partition(
+        LengthAdjusted(cost, observed.weights, reward, min_size),
+        jnp.maximum(penalty * dispersion, cost._rounding()),
+        min_size=min_size,
+        candidates=candidates,
+        max_changes=room,
+    )
+
+    bad = first_failure(*statuses)
+    changes = jnp.where(bad == 0, observed.to_rows(found.changes), n)
+    sizes = jnp.ones_like(counts) if exposure is None else exposure
+    levels, _ = segment_means(counts / jnp.where(sizes > 0, sizes, 1), exposure, changes)
+    return PoissonFit(
+        changes,
+        jnp.where(bad == 0, found.num_changes, 0),
+        first_failure(bad, found.status),
+        n,
+        levels,
+        deviance(counts, sizes * levels[segment_ids(changes, n)]),
+        lax.stop_gradient(dispersion),
+    )

@@ -1,0 +1,39 @@
+"""Observed rates with a fitted intensity."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxcp.intensity import RateFit
+from jaxcp.intensity._counts import prepare_counts
+from jaxcp.plot._series import changes_of_one, series
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["intensity"]
+
+
+def intensity(
+    counts: Any, result: RateFit, ax: "Axes | None" = None, *, exposure: Any = None
+) -> "Axes":
+    """Draw each bin's observed rate at its left edge, with the fitted rate and the changes.
+
+    Args:
+        counts: The counts or `Bins` that were fitted.
+        result: From `jaxcp.intensity`.
+        ax: The axes to draw on; by default those of a new figure.
+        exposure: The exposure that was given to the fit.
+    """
+    import pandas as pd
+
+    data = prepare_counts(counts, exposure)
+    changes_of_one(result, data.n)
+    observed, label = np.asarray(data.values), "events per bin"
+    if data.exposure is not None:
+        observed, label = observed / np.where(data.exposure > 0, data.exposure, np.nan), "rate"
+    index = data.index if data.edges is None else pd.Index(data.edges.index[:-1])
+    ax = series(pd.Series(observed, index) if index is not None else observed, result, ax)
+    ax.set_ylabel(label)
+    ax.set_ylim(bottom=0)
+    return ax

@@ -1,0 +1,128 @@
+"""The order in which changes enter as the total-variation weight falls.
+
+In one dimension a change never leaves, and the segments between changes evolve independently. So
+each segment has one next change, whose weight has a closed form, and an entry rescans only the
+segment that it splits.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int32
+
+from jaxcp.solvers._loops import fori_loop, read, read_block, write
+from jaxcp.solvers._paths import by_platform, native
+from jaxcp.solvers._twofold import prefix_sums, widen
+
+# Gaps that a CPU scans at once. An accelerator takes the whole series.
+_CPU_BLOCK = 64
+
+
+class _Segment(NamedTuple):
+    """Its ends and its next change, with the sign of the jump at each; 0 at the series' ends."""
+
+    start: Array
+    end: Array
+    start_sign: Array
+    end_sign: Array
+    weight: Array
+    change: Array
+    sign: Array
+
+
+def first_entries(
+    y: Float[Array, " n"], count: int
+) -> tuple[Int32[Array, " count"], Float[Array, " count"]]:
+    """The first changes in order of entry, and the weight below which each is present.
+
+    `y` is centred and below 2 in size. If the path ends early, the rest are n with the weight 0.
+    """
+    if count == 0:
+        return jnp.zeros(0, jnp.int32), jnp.zeros(0, y.dtype)
+    return by_platform(
+        *prefix_sums(widen(y)),
+        cpu=native(functools.partial(_follow, count=count, block=_CPU_BLOCK)),
+        gpu=functools.partial(_follow, count=count, block=len(y) + 1),
+    )
+
+
+def _follow(high: Array, low: Array, count: int, block: int) -> tuple[Array, Array]:
+    n, dtype = len(high) - 1, high.dtype
+    sums = [jnp.pad(part, (0, -len(part) % block)) for part in (high, low)]
+
+    def enter(step: Array, state: Any) -> Any:
+        table, changes, weights, previous = state
+        slot = jnp.argmax(table.weight).astype(jnp.int32)
+        old = _Segment(*(read(column, slot) for column in table))
+
+        def add_half(half: Array, table: _Segment) -> _Segment:
+            left = old.start, old.change, old.start_sign, old.sign
+            right = old.change, old.end, old.sign, old.end_sign
+            ends = (jnp.where(half == 0, a, b) for a, b in zip(left, right, strict=True))
+            place = jnp.where(half == 0, slot, step)
+            return _Segment(*map(write, table, [place] * len(table), _scan(sums, block, *ends)))
+
+        # Step 0 enters n, whose left half is the whole series. A finished path does nothing.
+        halves = jnp.where(step == 0, 1, jnp.where((old.weight > 0) & (step < count), 2, 0))
+        table = fori_loop(0, halves, add_half, table)
+        # Changes that tie may come out in the wrong order by a rounding error.
+        weight = jnp.minimum(old.weight, previous)
+        change = jnp.where(weight > 0, old.change, n)
+        return table, write(changes, step, change), write(weights, step, weight), weight
+
+    positions, zeros = jnp.zeros(count + 1, jnp.int32), jnp.zeros(count + 1, dtype)
+    table = _Segment(
+        positions, positions, zeros, zeros, write(zeros, 0, jnp.inf), positions + n, zeros
+    )
+    start = table, positions, zeros, jnp.full((), jnp.inf, dtype)
+    _, changes, weights, _ = fori_loop(0, count + 1, enter, start)
+    return changes[1:], weights[1:]
+
+
+def _scan(
+    sums: list[Array], block: int, start: Array, end: Array, start_sign: Array, end_sign: Array
+) -> _Segment:
+    """Find the gap of a segment at which the dual variable first reaches the weight."""
+    dtype = sums[0].dtype
+    at_start, at_end = ([read(part, at) for part in sums] for at in (start, end))
+
+    def entry(gaps: Array, high: Array, low: Array) -> tuple[Array, Array, Array]:
+        """Each gap's weight of entry, a bound on its rounding error, and its jump's sign."""
+        before, after = (gaps - start).astype(dtype), (end - gaps).astype(dtype)
+        left = (high - at_start[0]) + (low - at_start[1])
+        right = (at_end[0] - high) + (at_end[1] - low)
+        contrast = before * right - after * left
+        sign = jnp.where(contrast > 0, jnp.ones_like(contrast), -1)
+        speed = after * (1 - sign * start_sign) + before * (1 - sign * end_sign)
+        error = 4 * jnp.finfo(dtype).eps * before * after
+        enters = (before > 0) & (after > 0) & (speed > 0) & (jnp.abs(contrast) > error)
+        speed = jnp.where(enters, speed, jnp.inf)
+        return jnp.abs(contrast) / speed, error / speed, sign
+
+    def largest(score: Any, nothing: Array) -> Array:
+        def visit(number: Array, best: Array) -> Array:
+            gaps = number * block + jnp.arange(block, dtype=jnp.int32)
+            scores = score(
+                gaps, *entry(gaps, *(read_block(s, number * block, block) for s in sums))
+            )
+            return jnp.where(scores > best, scores, best)
+
+        lanes = jnp.full(block, nothing)
+        if block == len(sums[0]):
+            return jnp.max(visit(jnp.int32(0), lanes))
+        return jnp.max(fori_loop((start + 1) // block, (end - 1) // block + 1, visit, lanes))
+
+    surely = largest(lambda gaps, weight, error, sign: weight - error, jnp.zeros((), dtype))
+
+    def rank_among_ties(gaps: Array, weight: Array, error: Array, sign: Array) -> Array:
+        # Tied gaps touch the tube along one straight line. Only the one furthest from the end of
+        # the same sign is sure to bend the string; the last bit records which way that is.
+        rightwards = sign * (start_sign - end_sign) > 0
+        rank = jnp.where(rightwards, 2 * (gaps - start), 2 * (end - gaps) + 1)
+        return jnp.where((weight > 0) & (weight + error >= surely), rank, 0)
+
+    rank = largest(rank_among_ties, jnp.int32(0))
+    change = jnp.where(rank & 1 == 0, start + (rank >> 1), end - (rank >> 1))
+    weight, _, sign = entry(change, *(read(part, change) for part in sums))
+    return _Segment(start, end, start_sign, end_sign, weight, change, sign)

@@ -1,0 +1,56 @@
+import jax
+import numpy as np
+import pytest
+
+from jaxcp import Status, simulate
+
+KEY = jax.random.key(0)
+
+
+def test_counts_have_the_mean_and_dispersion_asked_for():
+    def draw(dispersion):
+        levels = [2, 50, 1e7]
+        return simulate.poisson_counts(
+            KEY, 12_000, [4000, 8000], levels, exposure=3, dispersion=dispersion
+        )
+
+    drawn = jax.jit(jax.vmap(draw))(np.array([1, 4, 0.5]))
+    counts = np.asarray(drawn.y[:2]).reshape(2, 3, 4000)
+    np.testing.assert_allclose(counts.mean(axis=2), [[6, 150, 3e7]] * 2, rtol=0.04)
+    np.testing.assert_allclose(
+        counts.var(axis=2) / counts.mean(axis=2), [[1] * 3, [4] * 3], rtol=0.1
+    )
+    assert drawn.status.tolist() == [0, 0, Status.BAD_SETTING]
+
+
+def test_a_change_inside_a_bin_is_averaged():
+    drawn = jax.jit(lambda: simulate.poisson_counts(KEY, 4, [1.25, 3], [0, 4, 4]))()
+    assert drawn.tolist() == [1]
+    assert drawn.signal.tolist() == [0, 3, 4, 4]
+    assert drawn.binning_error == (0.25 * 3**2 + 0.75 * 1**2) / 4
+
+
+def test_event_times_follow_the_intensity():
+    copies = simulate.poisson_process(KEY, [12], [1, 5], window=(10, 14), replicates=2000)
+    counts = np.array([np.histogram(times, 4, (10, 14))[0] for times in copies])
+    assert counts.sum() == sum(map(len, copies))
+    np.testing.assert_allclose(
+        [counts.mean(axis=0), counts.var(axis=0)], [[1, 1, 5, 5]] * 2, rtol=0.12
+    )
+    np.testing.assert_array_equal(
+        simulate.poisson_process(KEY, [12], [1, 5], window=(10, 14)), copies[0]
+    )
+
+
+@pytest.mark.parametrize(
+    ("times", "levels", "message"),
+    [
+        ([0.5], [1], "one longer"),
+        ([0.5, 0.4], [1, 1, 1], "must increase"),
+        ([0.5], [1, -1], "negative"),
+        ([], [1e12], "the limit"),
+    ],
+)
+def test_bad_input_is_named(times, levels, message):
+    with pytest.raises(ValueError, match=message):
+        simulate.poisson_process(KEY, times, levels)
