@@ -116,15 +116,19 @@ def grid_positions(n: int, step: int) -> np.ndarray:
     return np.append(np.arange(0, n, step), n).astype(np.int32)
 
 
+def check_table_size(positions: int) -> None:
+    if positions > _MAX_POSITIONS:
+        raise ValueError(
+            f"the exact search takes at most {_MAX_POSITIONS:,} positions, not {positions:,}; "
+            "use the search 'binseg', or a coarser grid"
+        )
+
+
 def cost_on_grid(
     sample: Sample, lasso: Array, shortest: int, positions: np.ndarray, max_changes: int
 ) -> RegressionCost:
     """The cost between known positions, solving only segments that some partition can hold."""
-    if len(positions) - 1 > _MAX_POSITIONS:
-        raise ValueError(
-            f"the exact search takes at most {_MAX_POSITIONS:,} positions, not "
-            f"{len(positions) - 1:,}; use the search 'binseg', or a grid of {sample.n // 200} or so"
-        )
+    check_table_size(len(positions) - 1)
     reachable = (positions >= shortest) & (positions <= sample.n - shortest)
     inner = np.flatnonzero(reachable & (max_changes >= 1))
     first_ends = np.searchsorted(positions, positions[inner] + shortest)

@@ -24,8 +24,8 @@ def paper_settings(arrays: Any, sigma: Array) -> tuple[Float[Array, ""], Float[A
     """λ = sqrt(log p / δn) and γ = λ / 4 from section 4, scaled to the noise and the predictors.
 
     The paper tried them at δ = 1/4. A smaller δ would shrink the coefficients until changes go
-    unseen, so δ is taken as at least that. It also has p > n. For fewer predictors γ takes log n instead, as the paper's theorem does:
-    the search still ranges over n positions.
+    unseen, so δ is taken as at least that. It also has p > n. For fewer predictors γ takes
+    log n instead, since the search still ranges over n positions.
     """
     sample, p = Sample(*arrays), arrays[0].shape[1]
     size = jnp.maximum(sample.min_size.astype(sigma.dtype), sample.mass[-1] / 4)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from jaxcp._checks import namespace, scalar_setting, static_int
+from jaxcp.regression._cost import check_table_size
 from jaxcp.regression._data import Data, prepare_data
 from jaxcp.regression._defaults import estimate_noise, paper_settings
 from jaxcp.regression._result import RegressionFit, fit_segments, in_user_units
@@ -39,9 +40,9 @@ def fit(
     Args:
         x: The predictors, of shape `(n, p)`; p may exceed n.
         y: The response, of shape `(n,)`.
-        lasso: The paper's λ. By default `sigma * sqrt(log(p) / min_size)`, times the median root
-            mean square of the columns of x.
-        penalty: The paper's γ. By default `sigma**2 / 4 * sqrt(log(max(p, n)) / min_size)`.
+        lasso: The paper's λ. By default `sigma * sqrt(log(p) / m)` times the median root mean
+            square of the columns of x, where m is `min_size` but at least n / 4.
+        penalty: The paper's γ. By default `sigma**2 / 4 * sqrt(log(max(p, n)) / m)`.
         min_size: The fewest samples in a segment. By default a tenth of them, and at least 5.
         search: "dp" finds the optimum from O(n²) Lassos. "binseg", binary segmentation,
             approximates it from O(n) for each level of splits.
@@ -63,7 +64,9 @@ def fit(
     if penalty is not None and num_changes is not None:
         raise ValueError("give either penalty or num_changes, not both")
     step = 1 if grid is None else static_int(grid, "grid", 1)
-    plan = Plan(search, data.shortest, room_for_changes(data, num_changes, max_changes), step)
+    plan = Plan(search, data.shortest, _room_for_changes(data, num_changes, max_changes), step)
+    if search == "dp":
+        check_table_size(-(-data.response.n // step))
 
     series = data.response
     lasso, bad_lasso = _setting(lasso, "lasso", data.lasso_to_working)
@@ -83,7 +86,7 @@ def fit(
     return in_user_units(dataclasses.replace(result, **known), data)
 
 
-def room_for_changes(data: Data, num_changes: int | None, max_changes: int | None) -> int:
+def _room_for_changes(data: Data, num_changes: int | None, max_changes: int | None) -> int:
     most = data.num_samples // data.shortest - 1
     if num_changes is None:
         return most if max_changes is None else static_int(max_changes, "max_changes")

@@ -107,7 +107,9 @@ def fit_segments(
 ) -> RegressionFit:
     """The fit for these changes, in working units; bad input keeps none of them."""
     sample, bad = Sample(*arrays), input_status != 0
-    changes = jnp.where(bad, sample.n, found.changes)
+    # A change in a masked stretch is reported at the first observed sample after it.
+    changes = jnp.searchsorted(sample.observed, sample.observed[found.changes], side="right") - 1
+    changes = jnp.where(bad, sample.n, changes).astype(jnp.int32)
     coefficients, rss, status = segment_coefficients(sample, lasso, changes)
     too_few = sample.observed[-1] < jnp.maximum(sample.min_size, 1)
     infeasible = jnp.where(too_few, Status.INFEASIBLE.value, 0)
