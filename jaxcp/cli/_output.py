@@ -17,6 +17,7 @@ from jaxcp.cli._terminal import aligned, printable
 _FIGURE_TYPES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 _MAX_PANELS = 12
 _MAX_LISTED = 8
+_DIGITS, _LABEL_DIGITS, _MOST_DIGITS = 6, 8, 14
 
 
 def as_json(reports: Sequence[Report], *, model: str, several: bool, notes: list[str]) -> str:
@@ -149,27 +150,35 @@ def _lines(report: Report) -> list[str]:
     lines = [f"{printable(report.title)}: {found} in {report.n} sample{'s' * (report.n != 1)}"]
     for rows in (record["change_points"], record["segments"]):
         if rows:
-            columns = {key: [_shown(row[key], key) for row in rows] for key in rows[0]}
+            columns = {key: _cells([row[key] for row in rows], key) for key in rows[0]}
             lines += ["", *aligned({key.replace("_", " "): columns[key] for key in columns})]
-    remarks = [f"{key.replace('_', ' ')}: {_shown(record[key], key)}" for key in report.details]
+    remarks = [f"{key.replace('_', ' ')}: {_shown(record[key])}" for key in report.details]
     if missing := record["missing"]:
-        remarks.append(f"missing, and masked: index {_shown(missing, 'missing')}")
+        remarks.append(f"missing, and masked: index {_shown(missing)}")
     remarks += [f"note: {note}" for note in report.notes]
     return lines + [""] * bool(remarks) + [printable(remark) for remark in remarks]
 
 
-def _shown(value: Any, key: str) -> str:
+def _cells(values: list[Any], key: str) -> list[str]:
+    """A column, with as many digits as it takes to tell its values apart, such as 1e9 + 0.5."""
+    fewest = _LABEL_DIGITS if key in {"label", "first", "last", "interval_labels"} else _DIGITS
+    distinct = len({_shown(value, _MOST_DIGITS) for value in values})
+    for digits in range(fewest, _MOST_DIGITS + 1):
+        cells = [_shown(value, digits) for value in values]
+        if len(set(cells)) >= distinct:
+            break
+    return cells
+
+
+def _shown(value: Any, digits: int = _DIGITS) -> str:
     if isinstance(value, dict):
-        return ", ".join(f"{k.replace('_', ' ')} {_shown(v, k)}" for k, v in value.items())
+        return ", ".join(f"{key.replace('_', ' ')} {_shown(item)}" for key, item in value.items())
     if isinstance(value, list):
         more = f", ... {len(value)} in all" if len(value) > _MAX_LISTED else ""
-        items = ", ".join(_shown(item, key) for item in value[:_MAX_LISTED])
+        items = ", ".join(_shown(item, digits) for item in value[:_MAX_LISTED])
         return f"[{items}{more}]" if value else "none"
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):
-        # Labels and large levels keep their digits: 1e9 and 1e9 + 5 must not print alike.
-        if key in {"label", "first", "last", "interval_labels"}:
-            return f"{value:.12g}"
-        return f"{value:.1f}" if 1e5 <= abs(value) < 1e15 else f"{value:.6g}"
+        return f"{value:.0f}" if 10**digits - 1 <= abs(value) < 1e15 else f"{value:.{digits}g}"
     return "-" if value is None else str(value)

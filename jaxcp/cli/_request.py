@@ -1,7 +1,6 @@
 """What the user asked `jaxcp detect` for."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Collection, Sequence
 
@@ -54,15 +53,20 @@ class Request:
     missing: Sequence[str] = ()
     sheet: str | None = None
 
+    # A field, so that `dataclasses.replace` keeps it: standard input can be read only once.
+    _read: list[Table] = dataclasses.field(default_factory=list, repr=False, compare=False)
+
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             if isinstance(value, float) and not math.isfinite(value):
                 raise ValueError(f"{_spelled(name)} must be a finite number, not {value}")
 
-    @functools.cached_property
+    @property
     def table(self) -> Table:
         """The file as a table, read once."""
-        return read_table(self.file, **self.given(*TABLE_FLAGS))
+        if not self._read:
+            self._read.append(read_table(self.file, **self.given(*TABLE_FLAGS)))
+        return self._read[0]
 
     @property
     def several(self) -> bool:
@@ -72,7 +76,7 @@ class Request:
     @property
     def notes(self) -> list[str]:
         """What the reader skipped or assumed."""
-        return self.table.notes if "table" in vars(self) else []
+        return self.table.notes if self._read else []
 
     def given(self, *names: str) -> dict:
         """Those of these flags that were given, to pass on as keyword arguments."""
@@ -82,7 +86,7 @@ class Request:
 
     def refuse_other_flags(self, accepted: Collection[str], model: str) -> None:
         """Raise if a flag was given that this model would ignore."""
-        others = [f.name for f in dataclasses.fields(self) if f.name not in {"file", *accepted}]
+        others = [name for name in vars(self) if name not in {"file", "_read", *accepted}]
         for name in self.given(*others):
             own = ", ".join(_spelled(flag) for flag in sorted(set(accepted) - TABLE_FLAGS))
             raise ValueError(

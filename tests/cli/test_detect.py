@@ -54,11 +54,11 @@ def test_json_agrees_with_the_library_and_counts_missing_rows(command, frame):
 
 
 def test_a_penalty_gives_least_squares_and_large_levels_keep_their_digits(command):
-    np.savetxt("a.txt", 1e9 + np.repeat([0, 5], [13, 14]))
-    code, out, _ = command("a.txt", "--penalty", 1, "--min-size", 2)
+    np.savetxt("a.txt", 1e9 + np.repeat([0, 0.4], [13, 14]))
+    code, out, _ = command("a.txt", "--penalty", 0.1, "--min-size", 2)
     assert code == 0
     assert "1 change in 27 samples" in out
-    assert out.split("level")[1].split()[2:6:3] == ["1000000000.0", "1000000005.0"]
+    assert out.split("level")[1].split()[2:6:3] == ["1000000000", "1000000000.4"]
 
 
 def test_groups_of_unequal_length_share_one_trace_and_one_may_fail(command, monkeypatch):
