@@ -5,10 +5,12 @@ Workers send their scores back and this process stores them, so they need no sha
 
 import contextlib
 import importlib
+import itertools
 import pickle
 import shlex
 import sys
 import threading
+import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -40,9 +42,7 @@ def dask_workers(plan: Plan, scheduler: str | None, folder: Path) -> Iterator[Wo
         for module in _modules_beside_config(plan):
             cloudpickle.register_pickle_by_value(module)
             stack.callback(cloudpickle.unregister_pickle_by_value, module)
-        if not client.nthreads():
-            print("Waiting for a worker.", file=sys.stderr, flush=True)
-            client.wait_for_workers(1)
+        threads = _wait_for_threads(client)
 
         def environments() -> list[dict[str, Any]]:
             return list(client.run(environment, on_error="ignore").values())
@@ -63,19 +63,21 @@ def dask_workers(plan: Plan, scheduler: str | None, folder: Path) -> Iterator[Wo
             except distributed.CancelledError as error:
                 raise _lost_scheduler() from error
 
-        def count() -> int:
-            if client.status != "running":
-                raise _lost_scheduler()
-            return sum(client.nthreads().values())
-
         first = environments()
         if not first:
             raise ValueError(
                 "no worker of this scheduler can load jaxcp and JAX; install them there"
             )
         cluster = plan.config.cluster if scheduler is None else None
-        expected = cluster.jobs * (1 if cluster.gpu else cluster.cores) if cluster else count()
-        yield Workers(submit, outcome, count, expected, width_of(first[0]["devices"]), environments)
+        expected = cluster.jobs * (1 if cluster.gpu else cluster.cores) if cluster else threads
+        yield Workers(
+            submit,
+            outcome,
+            lambda: _wait_for_threads(client),
+            expected,
+            width_of(first[0]["devices"]),
+            environments,
+        )
 
 
 def slurm_cluster(cluster: Cluster, folder: Path) -> Any:
@@ -114,6 +116,22 @@ def _connect(distributed: Any, target: Any) -> Any:
         return distributed.Client(target, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise OSError(f"cannot reach a Dask scheduler at {target}: {error}") from error
+
+
+def _wait_for_threads(client: Any) -> int:
+    """How many chunks the workers can run at once, as soon as that is at least one."""
+    for attempt in itertools.count():
+        if client.status != "running":
+            raise _lost_scheduler()
+        try:
+            if threads := sum(client.nthreads().values()):
+                break
+        except OSError as error:
+            raise _lost_scheduler() from error
+        if attempt == 0:
+            print("Waiting for a worker.", file=sys.stderr, flush=True)
+        time.sleep(0.2)
+    return threads
 
 
 def _lost_scheduler() -> OSError:

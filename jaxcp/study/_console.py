@@ -64,18 +64,20 @@ def print_summary(finished: "Run") -> None:
     config, tasks = manifest["config"], manifest["tasks"]
     rows = readable_rows(finished._merged_summary(), tasks, _ROWS_PRINTED)
     names = metric_names(rows)
-    labels, columns = ["method"], [[name] for name in [*names, "failed"]]
+    any_failed = bool(finished.summary["failed"].any())
+    labels, columns = ["method"], [[name] for name in ["failed"] * any_failed + names]
     headings: dict[int, str] = {}
     for setting, group in itertools.groupby(rows, lambda row: row.setting):
         headings[len(labels)] = setting
         for row in group:
             labels.append(f"  {row.method}")
-            cells = [*(row.cells.get(name, "") for name in names), f"{row.failed:,}"]
+            cells = [f"{row.failed:,}"] * any_failed + [row.cells.get(name, "") for name in names]
             for column, cell in zip(columns, cells, strict=True):
                 column.append(cell)
     text = [
         config["title"],
-        f"Mean ± standard error over {counted(config['replications'], 'replication')}",
+        f"Mean ± standard error over {counted(config['replications'], 'replication')}; "
+        + ("failed ones are left out, and the report says why" if any_failed else "none failed"),
     ]
     for lines in _side_by_side(labels, columns, Console().width if sys.stdout.isatty() else 120):
         text.append("")

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import colormaps
+from matplotlib import colormaps, rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import NullLocator
 
 from jaxcp.study._labels import distinguishing_names
@@ -71,6 +72,8 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
 
 
+# Text stays text, so the browser draws scripts that matplotlib's font lacks.
+@rc_context({"svg.fonttype": "none", "text.usetex": False})
 def figure_address(metric: str, rows: pd.DataFrame, layout: Layout) -> str:
     """The metric's means and 95% intervals, as a `data:` address of an SVG image."""
     points = rows[np.isfinite(rows["mean"])].join(layout.places, on="task")
@@ -79,7 +82,7 @@ def figure_address(metric: str, rows: pd.DataFrame, layout: Layout) -> str:
     across = min(3, len(panels))
     down = -(-len(panels) // across)
     height = 2.9 if layout.axis else 0.9 + 0.3 * len(series)
-    figure = Figure(figsize=(3.0 + 2.9 * across, height * down), layout="constrained")
+    figure = Figure(figsize=(5.2 + 2.2 * across, height * down))
     handles: dict[str, Any] = {}
     for number, panel in enumerate(panels):
         axes = figure.add_subplot(down, across, number + 1)
@@ -99,6 +102,8 @@ def figure_address(metric: str, rows: pd.DataFrame, layout: Layout) -> str:
         # Set afterwards, because a legend drops labels that start with an underscore.
         for text, name in zip(legend.get_texts(), handles, strict=True):
             text.set(text=name, parse_math=False, fontsize=9)
+    # Run once here: a figure that owns its layout engine is drawn twice when saved.
+    ConstrainedLayoutEngine().execute(figure)
     image = io.BytesIO()
     figure.savefig(image, format="svg", metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()

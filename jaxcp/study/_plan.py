@@ -3,8 +3,9 @@
 import collections
 import dataclasses
 import functools
+import itertools
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,8 @@ import numpy as np
 from jaxcp.study._config import Config, Entry
 from jaxcp.study._grid import Call, Grid, digest, grid_of
 from jaxcp.study._labels import describe_call
-from jaxcp.study._plugin import Kind
-from jaxcp.study._replication import FROM_DATA, data_bytes, describe_error
+from jaxcp.study._plugin import Kind, hint
+from jaxcp.study._replication import FROM_DATA, data_bytes, data_shapes, describe_error, field_names
 
 MAX_DATA_SETTINGS = 10_000
 MAX_TASKS = 100_000
@@ -108,26 +109,21 @@ def plan_study(config: Config, folder: Path, dtype: str) -> Plan:
     _check_distinct(data)
     _check_distinct(methods)
     settings = [(grid.place, call) for grid in data for call in grid.calls()]
-    drafts = [
-        [
-            Task(
-                setting,
-                _with_data_parameters(method, setting),
-                tuple(_with_data_parameters(metric, setting) for metric in metrics),
-                config.seed,
-                dtype,
-            )
-            for method, metrics in scored
-        ]
-        for _, setting in settings
-    ]
-    compilations = len({task.program_id for row in drafts for task in row})
-    _check_limit(compilations, MAX_COMPILATIONS, "compilations")
+
+    def tasks_on(setting: Call, size: int = 0) -> Iterator[Task]:
+        for method, metrics in scored:
+            filled = [_with_data_parameters(call, setting) for call in (method, *metrics)]
+            yield Task(setting, filled[0], tuple(filled[1:]), config.seed, dtype, size)
+
+    # Before any generator is traced, which is the slow part of these checks.
+    _check_compilations(task for _, setting in settings for task in tasks_on(setting))
+    sizes = [_checked_size(setting, place, dtype) for place, setting in settings]
+    for grid in data:
+        _check_references([*methods, *shared_metrics, *itertools.chain(*own_metrics)], grid, dtype)
     tasks = [
-        dataclasses.replace(task, data_bytes=size)
-        for (place, setting), row in zip(settings, drafts, strict=True)
-        for size in [_checked_size(setting, place, dtype)]
-        for task in row
+        task
+        for (_, setting), size in zip(settings, sizes, strict=True)
+        for task in tasks_on(setting, size)
     ]
     record = {
         **config.model_dump(include={"title", "seed", "replications"}),
@@ -156,6 +152,35 @@ def _check_limit(count: int, limit: int, what: str) -> None:
             f"the grid has {count:,} {what}, and the limit is {limit:,}; "
             "shorten its lists or split the study"
         )
+
+
+def _check_compilations(tasks: Iterable[Task]) -> None:
+    programs = set()
+    for task in tasks:
+        programs.add(task.program_id)
+        if len(programs) > MAX_COMPILATIONS:
+            raise ValueError(
+                f"the grid needs too many compilations, and the limit is {MAX_COMPILATIONS:,}; "
+                "each value of a size, such as n or min_size, takes one"
+            )
+
+
+def _check_references(users: list[Grid], data: Grid, dtype: str) -> None:
+    """Each "data.name" must be a parameter of the generator or a field of what it returns."""
+    references = {
+        value: f"{grid.place}.{name}"
+        for grid in users
+        for name, values in grid.axes.items()
+        for value in values
+        if isinstance(value, str) and value.startswith(FROM_DATA)
+    }
+    setting = next(data.calls())
+    known = list(_data_parameters(setting))
+    if references.keys() - known:
+        known += [FROM_DATA + name for name in field_names(data_shapes(setting, dtype))]
+    for value, place in references.items():
+        if value not in known:
+            raise ValueError(f"{place}: {setting.label} gives no {value!r}{hint(value, known)}")
 
 
 def _check_distinct(grids: list[Grid]) -> None:
@@ -190,13 +215,17 @@ def _metric_calls(grids: list[Grid], method_place: str) -> tuple[Call, ...]:
     )
 
 
-def _with_data_parameters(call: Call, setting: Call) -> Call:
-    """Replace "data.sigma" by the generator's parameter. Other names are left for the data."""
-    known = {
+def _data_parameters(setting: Call) -> dict[str, Any]:
+    return {
         FROM_DATA + name: value
         for name, value in (setting.signature.defaults | setting.parameters).items()
         if isinstance(value, int | float | str | list)
     }
+
+
+def _with_data_parameters(call: Call, setting: Call) -> Call:
+    """Replace "data.sigma" by the generator's parameter. Other names are left for the data."""
+    known = _data_parameters(setting)
     found = {n: known[v] for n, v in call.parameters.items() if isinstance(v, str) and v in known}
     return dataclasses.replace(call, parameters=call.parameters | found) if found else call
 

@@ -36,15 +36,19 @@ def root_key(key_data: Any) -> PRNGKeyArray:
     return jax.random.wrap_key_data(key_data, impl="threefry2x32")
 
 
-def data_bytes(generator: Call, dtype: str) -> int:
-    """The size of one replication's data. Parameters are concrete here, so bad ones raise."""
+def data_shapes(generator: Call, dtype: str) -> Any:
+    """One replication's data without values. Parameters are concrete here, so bad ones raise."""
     known = {name: np.asarray(value, dtype) for name, value in generator.traced.items()}
 
     def simulate(key_data: Array) -> Any:
         return _invoke(generator, known, {"key": root_key(key_data)})
 
     with study_flags(dtype):
-        shapes = jax.tree.leaves(eqx.filter_eval_shape(simulate, np.zeros(2, np.uint32)))
+        return eqx.filter_eval_shape(simulate, np.zeros(2, np.uint32))
+
+
+def data_bytes(generator: Call, dtype: str) -> int:
+    shapes = jax.tree.leaves(data_shapes(generator, dtype))
     arrays = [shape for shape in shapes if isinstance(shape, jax.ShapeDtypeStruct)]
     return sum(array.size * array.dtype.itemsize for array in arrays)
 
@@ -97,13 +101,16 @@ def _hashable(value: Any) -> Any:
     return tuple(map(_hashable, value)) if isinstance(value, list) else value
 
 
+def field_names(data: Any) -> list[str]:
+    names = data if isinstance(data, Mapping) else dir(data)
+    return [name for name in map(str, names) if not name.startswith("_")]
+
+
 def _field(data: Any, name: str) -> Any:
     if name == "y" and eqx.is_array(data):
         return data
-    fields = list(data) if isinstance(data, Mapping) else dir(data)
-    if name not in fields:
-        public = [field for field in fields if not field.startswith("_")]
-        raise ValueError(f"the simulated data have no field {name!r}{hint(name, public)}")
+    if name not in (fields := field_names(data)):
+        raise ValueError(f"the simulated data have no field {name!r}{hint(name, fields)}")
     return data[name] if isinstance(data, Mapping) else getattr(data, name)
 
 

@@ -166,7 +166,7 @@ def _run_plan(
             progress_bar(todo, stored, progress) as advance,
         ):
             store.add_environments(started, shard, workers.environments())
-            chunks = cut(gaps, plan.config.chunk_size, max(1, workers.expected), workers.width)
+            chunks = cut(gaps, plan.config.chunk_size, workers.expected, workers.width)
             failed = _compute_and_store(chunks, workers, store, advance)
             # Workers may have joined since the start.
             store.add_environments(started, shard, workers.environments())
@@ -193,7 +193,7 @@ def _compute_and_store(
     running: dict[Any, Chunk] = {}
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
     while True:
-        room = _QUEUED_PER_WORKER * max(1, workers.count())
+        room = _QUEUED_PER_WORKER * workers.count()
         while len(running) < room and (chunk := next(chunks, None)) is not None:
             # Another run in the same folder may have stored the chunk meanwhile.
             if chunk.task.id in failed or store.read_chunk(chunk.task.id, chunk.start, chunk.stop):

@@ -13,6 +13,12 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# What word processors and web pages put into pasted text.
+_PASTED = (
+    ("“”‘’", "use straight quotes"),
+    ("\xa0", "replace its no-break spaces by plain ones"),
+    (["```"], "remove the ``` lines"),
+)
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -32,5 +38,5 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except tomllib.TOMLDecodeError as error:
-        advice = "; use straight quotes" if any(quote in text for quote in "“”‘’") else ""
+        advice = "".join(f"; {fix}" for marks, fix in _PASTED if any(m in text for m in marks))
         raise ValueError(f"{path} is not valid TOML: {error}{advice}") from None

@@ -47,6 +47,8 @@ def edited(tmp_path):
         ("penalty = 5", "", "needs a value for 'penalty'"),
         ("penalty = 5", "penalty = 5\nseed = 1", "above the first"),
         ("penalty = 5", "penalty = 5\ny = 1", "the runner supplies 'y'"),
+        ("penalty = 5", "penalty = 'data.sgima'", r"methods\[0\].penalty: .* mean 'data.sigma'"),
+        ("penalty = 5", "penalty\xa0= 5", "no-break spaces"),
         ("penalty = 5", "penalty = []", "empty list"),
         ("penalty = 5", "penalty = nan", "must be finite"),
         ("penalty = 5", "penalty = 2020-01-01", "must be a number"),
