@@ -31,6 +31,7 @@ _FURTHER_CHANGE = 5.0
 # readily: each change beyond the first few gets this discount.
 _WHITENING_DISCOUNT = 4.0
 _FEW_CHANGES = 4
+_SHORTEST_TREND = 5
 _FIRST_SPACING = 4
 # A sweep drops three quarters of the needless changes, so only a search that cycles gets this far.
 _MAX_SWEEPS = 24
@@ -73,6 +74,7 @@ def best_fit(data: Cleaned, alpha: Float[Array, ""]) -> tuple[Fit, Bool[Array, "
     fits = lax.map(lambda sloped: _search(data, Model(sloped, penalty)), jnp.array([False, True]))
     # The first slope has to be as convincing as a change in the middle of the series.
     sloped = fits.score[1] + penalty + _SCALE_PENALTY * math.log(4) < fits.score[0]
+    sloped &= samples.count >= _SHORTEST_TREND
     fit = jax.tree.map(lambda both: both[sloped.astype(jnp.int32)], fits)
     # Enough straight pieces follow any curve, but a smooth one has no change to report.
     noise = describe(samples, cubic_residuals(samples), jnp.int32(4))
@@ -151,6 +153,7 @@ def _split(samples: Samples, is_change: Array, model: Model, bar: Bar) -> Bool[A
     scores = split_gains(samples, pieces, model.sloped) / (bar.variance * tails)
     scores -= _SCALE_PENALTY * rough_log(samples.size * shortness)
     allowed = jnp.minimum(before, after) >= 1 + 2 * model.sloped.astype(dtype)
+    allowed &= samples.positions < samples.count
     best, place = pieces.argmax(jnp.where(allowed, scores, -jnp.inf))
     return is_change | ((place == samples.positions) & (best > model.per_change(model.penalty)))
 
