@@ -39,7 +39,7 @@ def coefficients(
             raise ValueError(f"x has {columns.shape[1]} columns but the fit has {p}")
         values = values * np.nanstd(columns, axis=0)
     sizes = np.abs(values).max(axis=0)
-    used = np.count_nonzero(sizes)
+    used = int(np.count_nonzero(sizes))
     count = min(max(used, 1), static_int(max_predictors, "max_predictors", 1))
     largest = np.argsort(-sizes, kind="stable")[:count]
     shown = largest[np.argsort(np.abs(values[:, largest]).argmax(axis=0), kind="stable")]

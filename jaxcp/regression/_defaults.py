@@ -17,22 +17,24 @@ _WINDOW_COUNTS = (1, 3, 5, 9, 17)
 _SHORTEST_WINDOW = 12
 _MAX_ROUNDS = 40
 _SETTLED = 0.03
+_NO_SIGNAL = 0.8
 
 
 @jax.jit
 def paper_settings(arrays: Any, sigma: Array) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """λ = sqrt(log p / δn) and γ = λ / 4 from section 4, scaled to the noise and the predictors.
 
-    The paper tried them at δ = 1/4. A smaller δ would shrink the coefficients until changes go
-    unseen, so δ is taken as at least that. It also has p > n. For fewer predictors γ takes
-    log n instead, since the search still ranges over n positions.
+    The paper tried them at δ = 1/4, with p > n and a clear signal. Elsewhere they need bounds.
     """
-    sample, p = Sample(*arrays), arrays[0].shape[1]
-    size = jnp.maximum(sample.min_size.astype(sigma.dtype), sample.mass[-1] / 4)
-    size = jnp.maximum(size, 1)
-    choices = jnp.maximum(sample.observed[-1], max(p, 2)).astype(sigma.dtype)
-    lasso = sigma * _typical_size(*arrays) * jnp.sqrt(math.log(max(p, 2)) / size)
-    return lasso, sigma**2 / 4 * jnp.sqrt(jnp.log(choices) / size)
+    sample, log_p = Sample(*arrays), math.log(max(arrays[0].shape[1], 2))
+    n = jnp.maximum(sample.mass[-1], 2)
+    # A smaller δ would shrink the coefficients until changes went unseen.
+    level = jnp.sqrt(log_p / jnp.maximum(sample.min_size.astype(n.dtype), n / 4))
+    # Each new segment shrinks the true coefficients again, if any: that is much of γ's work.
+    no_signal = sigma**2 > _NO_SIGNAL * jnp.sum(sample.problem.y**2) / n
+    # However few the predictors, the search ranges over n positions.
+    penalty = jnp.maximum(jnp.where(no_signal, 3, 1) * level / 4, 3 * jnp.log(n) / n)
+    return sigma * _typical_size(*arrays) * level, sigma**2 * penalty
 
 
 @jax.jit
@@ -69,7 +71,10 @@ def estimate_noise(arrays: Any) -> Float[Array, ""]:
 
     (variances, _), _ = scan(one_round, (jnp.full(len(counts), spread), used), length=_MAX_ROUNDS)
     by_length = jnp.split(jnp.where(used, variances, jnp.inf), np.cumsum(_WINDOW_COUNTS)[:-1])
-    return jnp.sqrt(jnp.min(jnp.stack([jnp.sort(part)[len(part) // 2] for part in by_length])))
+    lowest = jnp.min(jnp.stack([jnp.sort(part)[len(part) // 2] for part in by_length]))
+    # The lowest of several is biased, so the whole series stands unless it is clearly higher.
+    clearly = 1 + 4 / jnp.sqrt(jnp.maximum(lengths[0], 1))
+    return jnp.sqrt(jnp.where(variances[0] > clearly * lowest, lowest, variances[0]))
 
 
 def _typical_size(x: Array, y: Array, weights: Array, *_: Any) -> Float[Array, ""]:

@@ -42,7 +42,8 @@ def fit(
         y: The response, of shape `(n,)`.
         lasso: The paper's λ. By default `sigma * sqrt(log(p) / m)` times the median root mean
             square of the columns of x, where m is `min_size` but at least n / 4.
-        penalty: The paper's γ. By default `sigma**2 / 4 * sqrt(log(max(p, n)) / m)`.
+        penalty: The paper's γ. By default `sigma**2 / 4 * sqrt(log(p) / m)`, tripled if
+            noise is over 80% of y's mean square, and at least `3 * sigma**2 * log(n) / n`.
         min_size: The fewest samples in a segment. By default a tenth of them, and at least 5.
         search: "dp" finds the optimum from O(n²) Lassos. "binseg", binary segmentation,
             approximates it from O(n) for each level of splits.
@@ -64,7 +65,7 @@ def fit(
     if penalty is not None and num_changes is not None:
         raise ValueError("give either penalty or num_changes, not both")
     step = 1 if grid is None else static_int(grid, "grid", 1)
-    plan = Plan(search, data.shortest, _room_for_changes(data, num_changes, max_changes), step)
+    plan = Plan(search, data.shortest, _room(data, step, num_changes, max_changes), step)
     if search == "dp":
         check_table_size(-(-data.response.n // step))
 
@@ -86,9 +87,11 @@ def fit(
     return in_user_units(dataclasses.replace(result, **known), data)
 
 
-def _room_for_changes(data: Data, num_changes: int | None, max_changes: int | None) -> int:
+def _room(data: Data, step: int, num_changes: int | None, max_changes: int | None) -> int:
+    """The length of `changes`."""
     most = data.num_samples // data.shortest - 1
     if num_changes is None:
+        most = min(most, (data.response.n - 1) // step)
         return most if max_changes is None else static_int(max_changes, "max_changes")
     if max_changes is not None:
         raise ValueError("give either num_changes or max_changes, not both")

@@ -13,6 +13,7 @@ from jaxcp.regression._binseg import split_by_count, split_by_penalty
 from jaxcp.regression._cost import (
     RegressionCost,
     Sample,
+    check_table_size,
     cost_between,
     cost_on_grid,
     grid_positions,
@@ -20,6 +21,8 @@ from jaxcp.regression._cost import (
 from jaxcp.segmentation import Segmentation, first_failure
 from jaxcp.solvers._loops import scan
 from jaxcp.solvers._partition import best_partition, best_partitions
+
+_OFFSETS = np.arange(-4, 5, dtype=np.int32)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,17 +85,18 @@ def _exact(
 def _refine(
     sample: Sample, lasso: Array, penalty: Array | None, coarse: Segmentation, grid: int
 ) -> Segmentation:
-    """Search exactly among five positions about each change, halving their distance down to one.
+    """Search exactly among nine positions about each change, halving their distance down to one.
 
     The objective never rises, and two changes that bracketed one off the grid can merge.
     """
     n, room = sample.n, len(coarse.changes)
-    halvings = np.arange(1, (grid - 1).bit_length() + 1)
+    halvings = np.arange(2, max((grid - 1).bit_length(), 2) + 1)
     distances = np.ceil(grid / 2.0**halvings).astype(np.int32)
-    inner = np.arange(1, 5 * room + 1)
+    inner = np.arange(1, len(_OFFSETS) * room + 1)
+    check_table_size(len(inner))
 
     def step(found: Segmentation, distance: Array) -> tuple[Segmentation, None]:
-        near = found.changes[:, None] + distance * jnp.arange(-2, 3, dtype=jnp.int32)
+        near = found.changes[:, None] + distance * _OFFSETS
         near = jnp.where((found.changes[:, None] < n) & (near > 0) & (near < n), near, n)
         positions = jnp.pad(jnp.sort(near.ravel()), 1, constant_values=(0, n))
         cost = cost_between(sample, lasso, positions, inner, inner + 1)
