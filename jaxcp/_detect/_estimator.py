@@ -1,6 +1,7 @@
 """The front door, `jaxcp.detect`."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32
 
-from jaxcp._checks import is_traced, namespace
+from jaxcp._checks import as_floats, is_traced, namespace
+from jaxcp._detect._extremes import without_extremes
 from jaxcp._detect._pieces import pieces_between, split_gains
 from jaxcp._detect._result import Detection, Noise
 from jaxcp._detect._samples import Cleaned, Samples, clean
@@ -17,10 +19,10 @@ from jaxcp._series import Series, prepare
 from jaxcp.cusum._alpha import checked_alpha
 from jaxcp.cusum._results import user_levels
 from jaxcp.cusum._running import positions_of
-from jaxcp.mean._fit import segment_means
 from jaxcp.segmentation import Status, first_failure, segment_ids
 from jaxcp.solvers._loops import fori_loop
 from jaxcp.solvers._paths import by_platform, one_at_a_time
+from jaxcp.solvers._segment_means import segment_means
 
 # Segments worth fewer independent samples than this pass the Dickey-Fuller test for a random walk.
 _WANDERING_SAMPLES = 7
@@ -46,17 +48,27 @@ def detect(
             missing sample, which may then hold NaN; positions still count every row.
     """
     alpha = checked_alpha(alpha)
-    series = prepare(y, weights)
-    dtype = series.values.dtype
-    weights = np.ones(series.n, dtype) if series.weights is None else series.weights
-    if not is_traced(weights) and not np.any(weights):
-        raise ValueError(f"all {series.n} weights are 0, so no sample is left")
+    series = _prepared(y, weights)
+    dtype, weights = series.values.dtype, series.weights
     level = np.asarray(max(alpha, np.finfo(dtype).tiny), dtype)
     xp = namespace(series.values, weights)
     # Masked padding changes nothing, so series of similar lengths can share one compilation.
     padding = (0, _shared_length(series.n) - series.n if xp is np else max(_SHORTEST - series.n, 0))
     found = _detect(xp.pad(series.values, padding), xp.pad(weights, padding), series.status, level)
     return _in_user_units(_trimmed(found, series.n), series)
+
+
+def _prepared(y: Any, weights: Any) -> Series:
+    """As `prepare`, but always with weights, and in units that no wild spike has set."""
+    checked = prepare(y, weights)
+    weights = np.ones(checked.n, checked.values.dtype) if weights is None else checked.weights
+    if not is_traced(weights) and not np.any(weights):
+        raise ValueError(f"all {checked.n} weights are 0, so no sample is left")
+    values = as_floats(y, "y").reshape(-1)
+    # Known float64 values must reach `prepare` on the host, even beside traced weights.
+    mask = np.ones(checked.n) if is_traced(weights) and not is_traced(values) else weights
+    series = prepare(without_extremes(values, mask), weights)
+    return dataclasses.replace(series, status=checked.status, index=checked.index)
 
 
 def _shared_length(n: int) -> int:

@@ -18,10 +18,10 @@ from jaxcp.cusum._running import positions_of, select
 from jaxcp.cusum._sigma import sigma_to_use, working_sigma
 from jaxcp.cusum._single import Constants, fit_single
 from jaxcp.cusum._statistic import Windows, on_triads, radii_for, sums_of
-from jaxcp.mean._fit import segment_means
 from jaxcp.segmentation import first_failure
 from jaxcp.solvers._loops import fori_loop, read, while_loop, write
 from jaxcp.solvers._paths import by_platform, native
+from jaxcp.solvers._segment_means import segment_means
 from jaxcp.solvers._twofold import Twofold
 
 _CPU_BLOCK = 32

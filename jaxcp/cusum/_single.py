@@ -15,8 +15,8 @@ from jaxcp.cusum._critical import given_or_tabulated, tabulated
 from jaxcp.cusum._results import SingleChange, in_user_units
 from jaxcp.cusum._sigma import sigma_to_use, working_sigma
 from jaxcp.cusum._statistic import on_triads, rough_log, sums_of
-from jaxcp.mean._fit import segment_means
 from jaxcp.segmentation import first_failure
+from jaxcp.solvers._segment_means import segment_means
 
 _L = 1.125
 

@@ -1,0 +1,75 @@
+"""The CUSUM statistic by position and radius."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxcp import cusum
+from jaxcp._checks import as_floats, scalar_setting, time_index
+from jaxcp.plot._series import axes_or_new, changes_of_one, time_axis
+from jaxcp.segmentation import Segmentation
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["cusum_matrix"]
+
+_ROWS = 40
+_MAX_COLUMNS = 2000
+# Noise alone reaches about 4, so a scale that ends well above it leaves noise pale.
+_COLOUR_LIMIT = 10.0
+
+
+def cusum_matrix(
+    y: Any,
+    result: Segmentation | None = None,
+    ax: "Axes | None" = None,
+    *,
+    sigma: float | None = None,
+) -> "Axes":
+    """Draw the CUSUM in units of sigma, by position and radius. A change shows as a cone.
+
+    Args:
+        y: One series.
+        result: If given, its changes are marked.
+        ax: The axes to draw on; by default those of a new figure.
+        sigma: The noise's standard deviation; by default estimated from neighbours' differences.
+
+    Returns:
+        The axes. The horizontal axis carries the pandas or xarray labels of `y`.
+    """
+    n = len(np.atleast_1d(as_floats(y, "y")))
+    changes = None if result is None else changes_of_one(result, n)
+    scale = (
+        cusum.estimate_sigma(y)
+        if sigma is None
+        else scalar_setting(sigma, "sigma", positive=True)[0]
+    )
+    radii = np.unique(np.geomspace(1, max(n // 2, 2), _ROWS).round().astype(int))
+    columns, heights = _strongest(np.asarray(cusum.matrix(y, radii)) / float(scale))
+
+    ax = axes_or_new(ax)
+    time = time_axis(ax, time_index(y), n)
+    mesh = ax.pcolormesh(
+        time[columns],
+        radii,
+        heights.T,
+        shading="nearest",
+        cmap="RdBu_r",
+        rasterized=True,
+        vmin=-_COLOUR_LIMIT,
+        vmax=_COLOUR_LIMIT,
+    )
+    ax.set(yscale="log", ylabel="radius", ylim=(radii[0], radii[-1]))
+    ax.figure.colorbar(mesh, ax=ax, label="CUSUM / σ", extend="both", pad=0.01)
+    if changes is not None:
+        ax.plot(time[changes], np.ones(len(changes)), "^", color="black", ms=5, clip_on=False)
+    return ax
+
+
+def _strongest(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Evenly spaced positions, and the largest statistic near each, so thinning hides no peak."""
+    width = -(-len(matrix) // _MAX_COLUMNS)
+    starts = np.arange(0, len(matrix), width)
+    highest, lowest = (extreme.reduceat(matrix, starts) for extreme in (np.maximum, np.minimum))
+    return starts, np.where(highest > -lowest, highest, lowest)
