@@ -29,7 +29,8 @@ def default_dtype() -> str:
 
 def enable_compilation_cache() -> None:
     """Keep compiled programs in the user's cache folder, unless JAX has been given another."""
-    if jax.config.jax_compilation_cache_dir is None and jax.config.jax_enable_compilation_cache:
+    flags = jax.config.values
+    if flags["jax_compilation_cache_dir"] is None and flags["jax_enable_compilation_cache"]:
         folder = _private_cache_folder()
         if folder is None:
             return

@@ -3,6 +3,7 @@
 import base64
 import dataclasses
 import io
+import math
 from typing import Any
 
 import numpy as np
@@ -42,7 +43,7 @@ def layout_of(tasks: list[dict[str, Any]]) -> Layout:
         if part == side:
             calls = [
                 call | {"parameters": {k: v for k, v in call["parameters"].items() if k != name}}
-                if _is_number(call["parameters"].get(name))
+                if _fits_an_axis(call["parameters"].get(name))
                 else call
                 for call in calls
             ]
@@ -52,7 +53,7 @@ def layout_of(tasks: list[dict[str, Any]]) -> Layout:
     places = {
         "panel": without_axis("data"),
         "series": without_axis("method"),
-        "x": [float(value) if _is_number(value) else np.nan for value in values],
+        "x": [float(value) if _fits_an_axis(value) else np.nan for value in values],
     }
     return Layout(name, pd.DataFrame(places))
 
@@ -62,14 +63,14 @@ def _swept_parameter(tasks: list[dict[str, Any]]) -> tuple[str, str | None]:
     for task in tasks:
         for side in ("data", "method"):
             for name, value in task[side]["parameters"].items():
-                if _is_number(value):
+                if _fits_an_axis(value):
                     values.setdefault((side, name, task[side]["label"]), set()).add(value)
     longest = max(values, key=lambda key: len(values[key]), default=None)
     return ("data", None) if longest is None or len(values[longest]) < 2 else longest[:2]
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool)
+def _fits_an_axis(value: Any) -> bool:
+    return type(value) in (int, float) and math.isfinite(value)
 
 
 # Text stays text, so the browser draws scripts that matplotlib's font lacks.

@@ -138,8 +138,8 @@ def _plain(value: Any, place: str) -> Any:
         value = value.tolist()
     if isinstance(value, list | tuple):
         return [_plain(element, place) for element in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        raise ValueError(f"{place} is {value}; it must be finite")
+    if isinstance(value, float) and math.isnan(value):
+        raise ValueError(f"{place} is nan, which is not a number")
     if value is None or isinstance(value, int | float | str):
         return value
     raise ValueError(

@@ -7,7 +7,7 @@ from typing import Any
 
 
 def describe_value(value: Any) -> str:
-    return value if isinstance(value, str) else json.dumps(value)
+    return str(value) if isinstance(value, str | float) else json.dumps(value)
 
 
 def describe_parameters(parameters: Mapping[str, Any]) -> str:

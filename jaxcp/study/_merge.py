@@ -2,7 +2,7 @@
 
 import collections
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -58,7 +58,9 @@ def merge(store: Store, manifest: dict[str, Any]) -> tuple[pd.DataFrame, list[Pr
                 if (pending_rows := pending_rows + count) >= group_size:
                     writer.write_table(pa.concat_tables(pending))
                     pending, pending_rows = [], 0
-            for name in own_columns[position] or columns or [None]:
+            # A task that raised has no columns of its own, but its failures must be counted.
+            names: Sequence[str | None] = own_columns[position] or columns or [None]
+            for name in names:
                 estimate = tally.estimate(None if name is None else columns.index(name))
                 counts = {"replications": replications, "failed": tally.failures.total()}
                 rows.append({"task": position, "metric": name, **estimate, **counts})
@@ -181,7 +183,8 @@ def _settings_table(tasks: list[dict[str, Any]]) -> pa.Table:
 def _column(values: list[Any]) -> pa.Array:
     """Numbers and flags keep their type. Lists, and mixtures of types, become text."""
     types = {type(value) for value in values if value is not None}
-    if types == {bool} or (types <= {int, float} and all(abs(v or 0) < 2**53 for v in values)):
+    exact = all(abs(value) < 2**53 for value in values if isinstance(value, int))
+    if types == {bool} or (types <= {int, float} and exact):
         return pa.array(values)
     return pa.array([None if value is None else describe_value(value) for value in values])
 

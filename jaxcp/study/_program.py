@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from jaxcp._resources import _host_memory, device_budget, is_out_of_memory
@@ -45,6 +45,9 @@ class Program:
     def __init__(self, task: Task) -> None:
         self._task = task
         self._devices = jax.local_devices()
+        self._mesh = Mesh(np.array(self._devices), ("replications",))
+        several = len(self._devices) > 1
+        self._everywhere = NamedSharding(self._mesh, PartitionSpec()) if several else None
         self._lock = threading.Lock()
         self._compiled: Compiled | None = None
 
@@ -73,15 +76,17 @@ class Program:
         self, compiled: Compiled, task: Task, start: int, stop: int, stopping: threading.Event
     ) -> Scores:
         first = start - start % compiled.block
-        statuses, values = [], []
+        blocks: list[tuple[Array, Array]] = []
         with study_flags(task.dtype):
-            arguments = _arguments(task)
+            arguments = jax.device_put(_arguments(task), self._everywhere)
             for offset in range(first, stop, compiled.block * len(self._devices)):
                 if stopping.is_set():
                     raise Stopped
-                status, scores = compiled.call(self._numbers(offset, compiled.block), *arguments)
-                statuses.append(np.asarray(status))
-                values.append(np.asarray(scores))
+                blocks.append(compiled.call(self._numbers(offset, compiled.block), *arguments))
+                # One block is queued behind the running one: no idle device, and a prompt stop.
+                if len(blocks) > 1:
+                    blocks[-2][0].block_until_ready()
+        statuses, values = ([np.asarray(a) for a in arrays] for arrays in zip(*blocks, strict=True))
         wanted = slice(start - first, stop - first)
         return Scores(
             np.concatenate(statuses)[wanted],
@@ -129,7 +134,7 @@ class Program:
             # Unchecked, so that a plug-in's loops need not mark their carries as varying.
             function = jax.shard_map(
                 function,
-                mesh=Mesh(np.array(self._devices), ("replications",)),
+                mesh=self._mesh,
                 in_specs=(split, whole, whole),
                 out_specs=split,
                 check_vma=False,
@@ -155,7 +160,7 @@ def program_for(task: Task, run_id: str) -> Program:
     """This process's program for a task. Runs share none, as a plug-in may change between them."""
     key = (run_id, task.program_id)
     with _programs_lock:
-        _programs[key] = _programs.pop(key, None) or Program(task)
+        _programs[key] = _programs.pop(key) if key in _programs else Program(task)
         while len(_programs) > _PROGRAMS_KEPT:
             _programs.popitem(last=False)
         return _programs[key]

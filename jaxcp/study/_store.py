@@ -80,10 +80,10 @@ class Store:
             with self.writing("manifest.json", replace=False) as file:
                 file.write(_json(manifest))
         stored = self.read_manifest()
-        fixed = [
+        old, new = [
             {k: v for k, v in c.items() if k not in _FREE_KEYS} for c in (stored["config"], config)
         ]
-        if changed := list(_differences(*fixed, place="")):
+        if changed := list(_differences(old, new, "")):
             raise ValueError(
                 f"{self.folder} holds a different study; choose another folder. "
                 + "; ".join(changed[:_DIFFERENCES_SHOWN])
@@ -209,7 +209,10 @@ def _chunk_name(task_id: str, start: int, stop: int) -> str:
 
 
 def _json(value: Any) -> bytes:
-    return (json.dumps(value, indent=1) + "\n").encode()
+    # JSON has no infinity, but readers take a number past the largest float for one.
+    tokens = r'("(?:\\.|[^"\\])*")|Infinity'
+    text = re.sub(tokens, lambda match: match[1] or "1e999", json.dumps(value, indent=1))
+    return f"{text}\n".encode()
 
 
 def _differences(old: Any, new: Any, place: str) -> Iterator[str]:
@@ -220,8 +223,8 @@ def _differences(old: Any, new: Any, place: str) -> Iterator[str]:
             yield from _differences(old.get(key), new.get(key), f"{place}.{key}")
     elif isinstance(old, list) and isinstance(new, list) and ".parameters." not in place:
         for i in range(max(len(old), len(new))):
-            pair = (entries[i] if i < len(entries) else None for entries in (old, new))
-            yield from _differences(*pair, place=f"{place}[{i}]")
+            before, after = (entries[i] if i < len(entries) else None for entries in (old, new))
+            yield from _differences(before, after, f"{place}[{i}]")
     else:
         yield f"{place[1:].replace('.parameters.', '.')} was {_brief(old)} and is now {_brief(new)}"
 

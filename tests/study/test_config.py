@@ -50,7 +50,7 @@ def edited(tmp_path):
         ("penalty = 5", "penalty = 'data.sgima'", r"methods\[0\].penalty: .* mean 'data.sigma'"),
         ("penalty = 5", "penalty\xa0= 5", "no-break spaces"),
         ("penalty = 5", "penalty = []", "empty list"),
-        ("penalty = 5", "penalty = nan", "must be finite"),
+        ("penalty = 5", "penalty = nan", "not a number"),
         ("penalty = 5", "penalty = 2020-01-01", "must be a number"),
         ("penalty = 5", "penalty = [5, 5.0]", "appears twice"),
         ("penalty = 5", "penalty = 5\n[cluster]\njobs = 2\nquue = 'a'", "cluster.quue: .*'queue'"),

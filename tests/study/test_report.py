@@ -1,5 +1,7 @@
 import base64
 import csv
+import json
+import math
 import re
 from html.parser import HTMLParser
 
@@ -52,6 +54,16 @@ def test_the_report_is_self_contained_and_text_stays_text(sizes, capsys):
     assert finished.results["method"][0] == AWKWARD
     print_summary(finished)
     assert AWKWARD + "\\x1b[2J" in capsys.readouterr().out
+
+
+def test_an_infinite_parameter_keeps_the_manifest_valid_json(toy):
+    overrides = {"data.shift": 0, "methods.power": [1, 2, math.inf], "title": 'to "Infinity'}
+    finished = study.run(toy(), overrides=overrides)
+    text = (finished.folder / "manifest.json").read_text()
+    config = json.loads(text, parse_constant=pytest.fail)["config"]
+    assert config["methods"][0]["parameters"]["power"] == [1, 2, math.inf]
+    assert config["title"] == 'to "Infinity'
+    assert finished.summary.set_index("method.power")["mean"][math.inf] == 0
 
 
 def test_the_longest_sweep_is_the_horizontal_axis():
