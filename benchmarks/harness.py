@@ -44,9 +44,12 @@ def job(*, cores: int = 1, x64: bool = True) -> Callable[[Any], Any]:
 
 
 def best_time(call: Callable[[], Any], repeats: int = 5, budget: float = 3.0) -> tuple[float, Any]:
-    """The shortest of several calls, and the answer. Stops repeating after `budget` seconds."""
+    """The shortest of several calls, and the answer.
+
+    Stops repeating after `budget` seconds, but never after the first call, which may compile.
+    """
     times: list[float] = []
-    while len(times) < repeats and sum(times) < budget:
+    while len(times) < min(repeats, 2) or (len(times) < repeats and sum(times) < budget):
         start = _clock()
         answer = jax.block_until_ready(call())
         times.append(_clock() - start)

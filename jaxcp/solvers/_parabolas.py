@@ -1,6 +1,5 @@
 """The starts of a last segment as parabolas in its mean, and the test that drops some for good."""
 
-import os
 from typing import Any, NamedTuple
 
 import jax
@@ -11,12 +10,13 @@ from jaxtyping import Array, Bool, Float, Int32
 
 from jaxcp.solvers._loops import fori_loop, lesser, read, read_block, while_loop, write, write_block
 
-# Each start is compared with those this many places before and after it. More comparisons drop
-# more starts, but any choice is exact.
-_NEIGHBOURS = eval(os.environ.get("LAGS", "(1, 2, 4, 8)"))
-_CHUNK = int(os.environ.get("C", 32))
+# Each start is compared with those this many places after and before it, and with the leader.
+# More comparisons drop more starts, but any choice is exact.
+_NEWER = (1, 3, 9, 27)
+_OLDER = (1, 3, 9)
+_CHUNK = 32
 # The first start sits at this slot, so that every comparison is a slice.
-REACH = max(_NEIGHBOURS)
+REACH = max(_NEWER + _OLDER)
 
 
 class Parabolas(NamedTuple):
@@ -34,6 +34,13 @@ class Parabolas(NamedTuple):
     at_once: Float[Array, " slots"] | None = None
     at_last: Float[Array, " slots"] | None = None
 
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        """`at_once` and `at_last`, which without a cost of length are both `cost`."""
+        if self.at_once is None or self.at_last is None:
+            return self.cost, self.cost
+        return self.at_once, self.at_last
+
     def entry(self, slot: Array) -> "Parabolas":
         return jax.tree.map(lambda x: read(x, slot), self)
 
@@ -47,10 +54,11 @@ def with_room(size: int, dtype: Any, length_costs: bool) -> Parabolas:
 
 
 def keep_undominated(
-    starts: Parabolas, count: Int32[Array, ""], into: Parabolas
+    starts: Parabolas, count: Int32[Array, ""], leader: Int32[Array, ""], into: Parabolas
 ) -> tuple[Parabolas, Int32[Array, ""]]:
     """Copy those of the first `count` starts that can still win, and count them.
 
+    `leader` is the slot of the start that wins now, which rules out most of the newer ones.
     The `REACH` slots behind them are emptied, so they may be read in groups.
     """
     flags = (1 << np.arange(_CHUNK, dtype=np.uint32))[::-1]
@@ -58,7 +66,10 @@ def keep_undominated(
     def keep_chunk(chunk: Array, state: tuple[Parabolas, Array]) -> tuple[Parabolas, Array]:
         first = chunk * _CHUNK
         window = jax.tree.map(lambda x: read_block(x, first, _CHUNK + 2 * REACH), starts)
-        survivors = jnp.sum(jnp.where(_can_win(window, count - first), flags, 0), dtype=jnp.uint32)
+        survivors = jnp.sum(
+            jnp.where(_can_win(window, count - first, starts.entry(leader)), flags, 0),
+            dtype=jnp.uint32,
+        )
 
         def keep_next(state: tuple[Array, Parabolas, Array]) -> tuple[Array, Parabolas, Array]:
             survivors, into, kept = state
@@ -76,10 +87,9 @@ def keep_undominated(
     return into._replace(cost=write_block(into.cost, REACH + kept, empty)), kept
 
 
-def _can_win(window: Parabolas, count: Array) -> Bool[Array, " chunk"]:
+def _can_win(window: Parabolas, count: Array, leader: Parabolas) -> Bool[Array, " chunk"]:
     """Whether some mean is left at which a start beats its neighbours; a tie goes to the older."""
-    at_once = window.cost if window.at_once is None else window.at_once
-    at_last = window.cost if window.at_last is None else window.at_last
+    at_once, at_last = window.bounds
     # Every comparison with NaN is false, so an empty slot or an unusable rival cuts nothing.
     used = np.arange(len(at_once), dtype=np.int32) < count + REACH
     at_once = jnp.where(used, at_once, jnp.nan)
@@ -90,12 +100,14 @@ def _can_win(window: Parabolas, count: Array) -> Bool[Array, " chunk"]:
     high = jnp.where(used & (at_last < jnp.inf), jnp.inf, -jnp.inf)[REACH:][:_CHUNK]
     high = high.astype(at_once.dtype)
     low = -high
-    for places in _NEIGHBOURS:
+    for places in _NEWER:
         centre, radius = _where_older_wins(*shifted(0, at_once), *shifted(places, at_once))
         low = jnp.where(centre - radius > low, centre - radius, low)
         high = lesser(centre + radius, high)
-    for places in _NEIGHBOURS:
-        centre, radius = _where_older_wins(*shifted(-places, at_last), *shifted(0, at_last))
+    own = shifted(0, at_last)
+    ahead = leader.weight, leader.mean, jnp.where(leader.weight > own[0], leader.bounds[1], jnp.nan)
+    for older in (*(shifted(-places, at_last) for places in _OLDER), ahead):
+        centre, radius = _where_older_wins(*older, *own)
         low, high = (
             jnp.where(jnp.abs(low - centre) - radius <= 0, centre + radius, low),
             jnp.where(jnp.abs(high - centre) - radius <= 0, centre - radius, high),

@@ -160,9 +160,10 @@ def _over_earlier_blocks(
 
 def _blockwise_minimum(boundaries: _Boundaries, table: Array, end: Array) -> Array:
     def fold(row: Array, costs: Array, least: Array) -> Array:
-        rows = read_block(table, row, _GROUP)
+        # One slice for each row fuses into the sum. A slice of the whole group would be copied.
+        groups, group = table.reshape(-1, _GROUP, len(least)), lax.div(row, jnp.int32(_GROUP))
         for i in range(_GROUP):
-            least = lesser(rows[i] + costs[i], least)
+            least = lesser(read(groups[:, i], group) + costs[i], least)
         return least
 
     return _over_earlier_blocks(boundaries, end, _GROUP, fold, jnp.full_like(table[0], jnp.inf))

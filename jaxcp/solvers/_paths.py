@@ -7,6 +7,8 @@ from typing import Any, Literal, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
@@ -27,8 +29,10 @@ _NATIVE_PRIMITIVES = frozenset(
     max min mul ne neg not or pad population_count pvary reduce_and reduce_max reduce_min reduce_or
     reduce_sum rem reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic
     shift_right_logical sign slice split sqrt square squeeze stack stop_gradient sub transpose
-    unstack while xor""".split()  # noqa: SIM905
+    tile unstack while xor""".split()  # noqa: SIM905
 )
+# XLA hands a floating-point reduction of this many elements to a library, outside any kernel.
+_LIBRARY_REDUCTION = 4096
 
 
 @contextlib.contextmanager
@@ -82,17 +86,52 @@ def native(
     @functools.wraps(function)
     def kernel(*args: Any) -> Result:
         arrays, static = eqx.partition(args, eqx.is_array)
-        compiled = jax.jit(lambda arrays: function(*eqx.combine(arrays, static)))
-        if not _fits_one_kernel(compiled.trace(arrays).jaxpr.jaxpr):
-            return compiled(arrays) if otherwise is None else otherwise(*args)
-        return set_xla_metadata(compiled(arrays), xla_cpu_small_call="true", inlineable="false")
+        closed, shapes = jax.make_jaxpr(
+            lambda arrays: function(*eqx.combine(arrays, static)), return_shape=True
+        )(arrays)
+        inputs = closed.consts, jax.tree.leaves(arrays)
+        if _fits_one_kernel(closed.jaxpr):
+            outputs = _as_one_kernel(closed.jaxpr, inputs)
+        elif otherwise is None:
+            outputs = jax.core.eval_jaxpr(closed.jaxpr, inputs[0], *inputs[1])
+        else:
+            return otherwise(*args)
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return one_at_a_time(kernel)
+
+
+def _as_one_kernel(jaxpr: Any, inputs: tuple[list[Any], list[Any]]) -> list[Any]:
+    # XLA aborts if such a kernel has an unused parameter, which its own simplifications can leave,
+    # and fails if the only output is an array large enough to split between threads. One more
+    # output, which reads every parameter, prevents both. Empty arrays are not passed at all.
+    passed, fixed = eqx.partition(inputs, lambda x: isinstance(x, jax.Array) and x.size > 0)
+    fixed = jax.tree.map(lambda x: x if np.size(x) else np.zeros(x.shape, x.dtype), fixed)
+
+    @jax.jit
+    def kernel(passed: Any) -> tuple[list[Any], Any]:
+        constants, arguments = eqx.combine(passed, fixed)
+        probe = jnp.stack([leaf.ravel()[0].astype(bool) for leaf in jax.tree.leaves(passed)])
+        return jax.core.eval_jaxpr(jaxpr, constants, *arguments), probe
+
+    if not jax.tree.leaves(passed):
+        return jax.core.eval_jaxpr(jaxpr, fixed[0], *fixed[1])
+    outputs, probe = kernel(passed)
+    probe = set_xla_metadata(probe, xla_cpu_small_call="true", inlineable="false")
+    return lax.optimization_barrier((outputs, probe))[0]
 
 
 def _fits_one_kernel(jaxpr: Any) -> bool:
     return all(
         equation.primitive.name in _NATIVE_PRIMITIVES
+        and not _is_library_reduction(equation)
         and all(_fits_one_kernel(inner) for inner in core.jaxprs_in_params(equation.params))
         for equation in jaxpr.eqns
+    )
+
+
+def _is_library_reduction(equation: Any) -> bool:
+    return equation.primitive.name.startswith("reduce_") and any(
+        jnp.issubdtype(x.aval.dtype, jnp.floating) and x.aval.size >= _LIBRARY_REDUCTION
+        for x in equation.invars
     )

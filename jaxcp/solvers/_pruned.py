@@ -95,9 +95,9 @@ def pruned_changes(
             scores, block.weight, block.total, *(jnp.full(_BLOCK, x) for x in (time, oldest))
         )
         trail = jax.tree.map(lambda old, new: write_block(old, time, new), trail, news)
-        scratch = _bring_up_to_date(problem, block, scores, pool, alive, scratch)
+        scratch, leader = _bring_up_to_date(problem, block, scores, pool, alive, scratch)
         time += block.size
-        pool, alive = keep_undominated(scratch, alive + block.size, pool)
+        pool, alive = keep_undominated(scratch, alive + block.size, leader, pool)
         return time, alive, read(pool.position, REACH), pool, scratch, trail
 
     # Two buffers take turns: XLA would copy a whole array that one loop both reads and writes.
@@ -205,8 +205,8 @@ def _try_starts_inside(
 
 def _bring_up_to_date(
     problem: _Problem, block: _Block, scores: Array, pool: Parabolas, alive: Array, into: Parabolas
-) -> Parabolas:
-    """The pool's starts and then the block's, as parabolas at the end of the block."""
+) -> tuple[Parabolas, Int32[Array, ""]]:
+    """The pool's starts, then the block's, as parabolas at its end; and the pool's best slot."""
     score, total, weight = (read(x, block.size - 1) for x in (scores, block.total, block.weight))
     mean, now = total / weight, block.time + block.size
     score = _origin(score)
@@ -220,21 +220,25 @@ def _bring_up_to_date(
         )
         return starts._replace(at_once=at_once, at_last=at_last)
 
-    def extend(slot: Array, into: Parabolas) -> Parabolas:
+    def extend(slot: Array, state: tuple[Parabolas, Array, Array]) -> tuple:
+        into, least, leader = state
         start = pool.entry(slot)
         share, gap = weight / (start.weight + weight), mean - (start.mean - block.pivot)
         cost = start.cost - (score + total * mean) + start.weight * share * gap**2
         start = Parabolas(start.position, start.weight + weight, start.mean + share * gap, cost)
-        return jax.tree.map(lambda x, new: write(x, slot, new), into, with_length_costs(start))
+        start = with_length_costs(start)
+        into, cost = jax.tree.map(lambda x, new: write(x, slot, new), into, start), start.bounds[0]
+        return into, lesser(cost, least), jnp.where(cost < least, slot, leader)
 
-    into = fori_loop(REACH, REACH + alive, extend, into)
+    nobody = into, jnp.full_like(score, jnp.inf), jnp.int32(0)
+    into, _, leader = fori_loop(REACH, REACH + alive, extend, nobody)
     weights, totals = weight - block.weight, total - block.total
     means = totals / jnp.where(weights > 0, weights, 1)
     costs = scores - score + problem.penalty - totals * means
     starts = with_length_costs(
         Parabolas(block.time + 1 + _LANES, weights, block.pivot + means, costs)
     )
-    return jax.tree.map(lambda x, new: write_block(x, REACH + alive, new), into, starts)
+    return jax.tree.map(lambda x, new: write_block(x, REACH + alive, new), into, starts), leader
 
 
 _CLIPPED: dict = {"mode": "clip", "wrap_negative_indices": False}
