@@ -99,8 +99,12 @@ def smooth(
     statuses: Any,
     min_size: int,
     estimate: Estimate | None,
+    delay: int = 0,
 ) -> SoftPartition:
-    """`soft_partition` on checked input, whose faults `statuses` lists."""
+    """`soft_partition` on checked input, whose faults `statuses` lists.
+
+    In `fitted`, each segment's estimate counts as zero on its first `delay` samples.
+    """
     n = cost.n
     energies = varying(_energies(cost, penalty, temperature, min_size, estimate))
     untilted = dataclasses.replace(energies, tilt=None, estimate=None)
@@ -111,19 +115,25 @@ def smooth(
     wanted = dataclasses.replace(nothing, entry=True, tilt=None if estimate is None else True)
     visits, *tilts = gradient(tuple(jax.tree.leaves(wanted)), energies, free)
     probabilities = jnp.pad(visits[1:n], (1, 0))
-    # A segment's estimate leaves the tilt's slope at its start, and returns to it at its end.
-    estimates = -jnp.cumsum(jnp.moveaxis(tilts[0], -1, 0)[:n], axis=0) if tilts else None
+    estimates, fitted = (_by_sample(tilts[0], n, late) if tilts else None for late in (0, delay))
 
     status = first_failure(
         *statuses,
         jnp.where(jnp.isnan(total), Status.NOT_FINITE.value, 0),
         jnp.where(total > forbidden(total.dtype) / 2, Status.INFEASIBLE.value, 0),
     )
-    objective, probabilities, estimates, total = jax.tree.map(
+    objective, probabilities, estimates, fitted, total = jax.tree.map(
         lambda value: jnp.where(status == 0, value, jnp.nan),
-        (total / energies.coldness, probabilities, estimates, total),
+        (total / energies.coldness, probabilities, estimates, fitted, total),
     )
-    return SoftPartition(objective, probabilities, estimates, estimates, status, untilted, total)
+    return SoftPartition(objective, probabilities, estimates, fitted, status, untilted, total)
+
+
+def _by_sample(slopes: Float[Array, "2 ... boundaries"], n: int, delay: int) -> Array:
+    """The estimates of the segments that have started, less those of the ones that have ended."""
+    started, ended = jnp.moveaxis(slopes, -1, 1)[:, :n]
+    started = jnp.concatenate([jnp.zeros_like(started[:delay]), started])[:n]
+    return jnp.cumsum(started - ended, axis=0)
 
 
 def _energies(
@@ -143,7 +153,7 @@ def _energies(
     tilt = None
     if estimate is not None:
         shape = jax.eval_shape(lambda: estimate(cost, first, first)).shape[:-1]
-        tilt = jnp.zeros((*shape, n + 1 + spare), dtype)
+        tilt = jnp.zeros((2, *shape, n + 1 + spare), dtype)
     marks = jax.tree.map(
         lambda leaf: jnp.concatenate([leaf, jnp.repeat(leaf[..., -1:], spare, -1)], -1), marks
     )

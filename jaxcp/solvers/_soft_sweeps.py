@@ -35,15 +35,15 @@ class Energies(eqx.Module):
         cost: The arrays of the segment cost. `fixed_cost` is the rest of it.
         coldness: One over the temperature.
         entry: The energy of starting a segment at each boundary.
-        tilt: Zero. A segment's energy includes its `estimate` times its increment of `tilt`, which
-            makes the averaged estimate one more slope of the free energy.
+        tilt: Zero. A segment's energy includes its `estimate` times the sum of `tilt[0]` at its
+            start and `tilt[1]` at its end, so that averaged estimates are slopes too.
     """
 
     cost: SegmentCost
     coldness: Float[Array, ""]
     marks: PyTree
     entry: Float[Array, " boundaries"]
-    tilt: Float[Array, "... boundaries"] | None
+    tilt: Float[Array, "2 ... boundaries"] | None
     fixed_cost: SegmentCost = eqx.field(static=True)
     estimate: Estimate | None = eqx.field(static=True)
     n: int = eqx.field(static=True)
@@ -115,7 +115,7 @@ def _raw_energies(energies: Energies, tile: _Tile, tilted: bool) -> Float[Array,
         marks, tilt = jax.tree.map(lambda leaf: leaf[..., None], end)
         values = _cooled(coldness, cost.between(tile.starts[0], marks))
         if tilted and energies.estimate is not None:
-            terms = energies.estimate(cost, tile.starts[0], marks) * (tilt - tile.starts[1])
+            terms = energies.estimate(cost, tile.starts[0], marks) * (tilt[1] + tile.starts[1][0])
             values += jnp.sum(terms.reshape(-1, len(values)), axis=0)
         return values
 

@@ -25,7 +25,6 @@ def tune_from_config(path: Path, out: Path, default_dtype: str) -> str:
     config, target = tuning.config, out / "tuned.toml"
     if target.resolve() == path.resolve():
         raise ValueError(f"the result would overwrite the config {path}; choose another --out")
-    out.mkdir(parents=True, exist_ok=True)
     # Labels have a probability only under the smoothed search; errors are those of the exact one.
     judged = tuning.differentiable if config.loss == "label_loss" else tuning.method
     score = functools.partial(_loss, config.loss, judged)
@@ -36,6 +35,7 @@ def tune_from_config(path: Path, out: Path, default_dtype: str) -> str:
         seed = np.frombuffer(bytes.fromhex(digest(["tune", config.seed])), ">u4")
         tuning_key, scoring_key = jax.random.split(root_key(seed.astype(np.uint32)))
         _try_start(tuning, tuning_key)
+        out.mkdir(parents=True, exist_ok=True)
         tuned = tune.minimize(
             functools.partial(_loss, config.loss, tuning.differentiable),
             tuning.start,

@@ -92,8 +92,9 @@ def _validated(tables: dict[str, Any]) -> TuningConfig:
         table = tables.get(section)
         if not isinstance(table, dict):
             raise ValueError(f"the config needs one [{section}] table")
-        # A generator or plug-in may have a parameter called `temperature` or `seed` of its own.
-        if ":" not in str(tables.get("method" if section == "parameters" else section)):
+        # A plug-in may have a parameter called `temperature` or `seed` of its own.
+        owner = tables["method" if section == "parameters" else section]
+        if ":" not in str(owner.get("name")):
             for key in table.keys() & known.keys():
                 raise ValueError(f"{section}.{key} is in the wrong place{TOP_LEVEL_ADVICE}")
     try:

@@ -11,7 +11,7 @@ from jaxcp._checks import is_traced, static_int
 from jaxcp.solvers._soft import SoftPartition, smooth
 from jaxcp.sphar import _fit as exact
 from jaxcp.sphar._cost import SpharCost, cost_of
-from jaxcp.sphar._lagged import delayed, lag_field, positive
+from jaxcp.sphar._lagged import LaggedField, lag_field, positive
 from jaxcp.sphar._multipoles import count_multipoles, spread
 from jaxcp.sphar._segments import _predict
 from jaxcp.tune._units import in_user_units, working_settings
@@ -33,9 +33,6 @@ def soft_sphar(
     """`sphar.fit`, smoothed. The temperature is in the data's squared units, like the penalty.
 
     `estimates` holds each step's averaged autoregressive coefficients, shape `(n, L, order)`.
-    `fitted` predicts every step from the steps before it, even the first ones of a segment, where
-    the exact fit gives the segment's mean surface. A missing lag counts as the overall mean, or as
-    zero without an intercept.
     """
     series = exact._prepare(coefficients, weights, intercept)
     count = count_multipoles(series.values.shape[1])
@@ -69,28 +66,38 @@ def _soft_sphar(
     intercept: bool,
 ) -> SoftPartition:
     field = lag_field(values, order, lasso, intercept, weights)
-    soft = smooth(cost_of(field, multipole_weights), *search, _shifts_and_intercepts)
-    shifts, intercepts = jnp.split(soft.estimates, [order * len(field.multipoles)], axis=1)
-    phi = field.regression.pilot + shifts.reshape(field.n, order, -1)
+    soft = smooth(cost_of(field, multipole_weights), *search, _segment_fits, order)
+    phi, _, surface = _unpacked(soft.estimates, field)
+    # A segment predicts from its step `order + 1` on, and gives its mean surface until then.
+    later_phi, later_intercept, later_surface = _unpacked(soft.fitted, field)
+    predicted = _predict(later_phi, field.columns, field.multipoles) + later_intercept
+    fitted = surface + jnp.where(field.step_weights[:, None] > 0, predicted - later_surface, 0)
+    return dataclasses.replace(
+        soft,
+        estimates=phi.transpose(1, 2, 0),
+        fitted=fitted * spread(jnp.sqrt(field.energy), field.multipoles) + field.centre,
+    )
 
-    observed = jnp.ones((field.n, 1), bool) if weights is None else weights[:, None] > 0
-    mean = jnp.mean(values, axis=0, where=observed) if intercept else 0
-    deviations = jnp.where(observed, values - mean, 0)
-    lags = [delayed(deviations, lag) + (mean - field.centre) for lag in range(1, order + 1)]
-    fitted = _predict(phi.transpose(1, 0, 2), lags, field.multipoles)
-    if intercept:
-        fitted += intercepts * spread(jnp.sqrt(field.energy), field.multipoles) + field.centre
-    return dataclasses.replace(soft, estimates=phi.transpose(0, 2, 1), fitted=fitted)
 
-
-def _shifts_and_intercepts(cost: SpharCost, starts: Any, end: Any) -> Float[Array, "rows m"]:
-    """Each segment's coefficients less the pilot's, above its intercepts if it has any."""
+def _segment_fits(cost: SpharCost, starts: Any, end: Any) -> Float[Array, "rows m"]:
+    """Each segment's coefficients and, if it has them, its intercepts and its mean surface."""
     before, after = starts[0], end[1]
     moments, steps = cost._moments(before, after)
-    shift, _ = cost.regression.solve(moments, steps)
-    rows = shift.reshape(-1, len(steps))
+    shift = cost.regression.solve(moments, steps)[0].transpose(0, 2, 1)
+    pilot, multipoles = cost.regression.pilot, cost.multipoles
+    phi = pilot[:, None] + shift
     if cost.sums is None:
-        return rows
+        return jnp.concatenate(list(phi), axis=1).T
     means = [(s[after.position] - s[before.position]) / positive(steps)[:, None] for s in cost.sums]
-    intercepts = means[-1] - _predict(shift.transpose(0, 2, 1), means, cost.multipoles)
-    return jnp.concatenate([rows, intercepts.T])
+    intercept = means[-1] - _predict(shift, means, multipoles)
+    reversion = spread(1 - jnp.sum(phi, axis=0), multipoles)
+    reverts = reversion * steps[:, None] >= 1
+    average = means[-1] + _predict(pilot, means, multipoles)
+    surface = jnp.where(reverts, intercept / jnp.where(reverts, reversion, 1), average)
+    return jnp.concatenate([*phi, intercept, surface], axis=1).T
+
+
+def _unpacked(rows: Float[Array, "n rows"], field: LaggedField) -> tuple[Array, Any, Any]:
+    phi, rest = jnp.split(rows, [field.order * len(field.multipoles)], axis=1)
+    intercept, surface = jnp.split(rest, 2, axis=1) if field.intercept else (0, 0)
+    return phi.reshape(field.n, field.order, -1).transpose(1, 0, 2), intercept, surface

@@ -162,6 +162,7 @@ def test_reverse_mode_equals_finite_differences(which):
     np.testing.assert_allclose(np.vdot(slope, direction), (moved(1e-5) - moved(-1e-5)) / 2e-5, 1e-6)
 
 
+@pytest.mark.slow
 def test_the_hessian_in_the_penalty_is_the_slope_of_the_expected_count():
     y, shrinkage, _, temperature = problem()
 
@@ -174,6 +175,7 @@ def test_the_hessian_in_the_penalty_is_the_slope_of_the_expected_count():
     np.testing.assert_allclose(hessian, expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_third_derivative_is_nan_and_not_a_wrong_number():
     def count(penalty):
         return soft_partition(Table(np.ones((4, 4))), penalty, temperature=1.0).expected_num_changes
@@ -196,6 +198,7 @@ def test_cooling_gives_the_exact_partition_and_no_nan(dtype):
     np.testing.assert_allclose(soft.probabilities, np.isin(range(LONG), exact.tolist()), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_gradients_of_a_batch_inside_shard_map(code_path):
     y, *settings = problem()
     mesh, rows = jax.make_mesh((1,), ("r",), (AxisType.Auto,)), PartitionSpec("r")

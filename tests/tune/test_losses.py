@@ -43,6 +43,7 @@ def test_a_failed_fit_gives_nan():
     assert np.isnan(jax.jit(lambda k: tune.simulation_error(failing, simulate.steps(k, 4)))(KEY))
 
 
+@pytest.mark.slow
 def test_the_tuned_tv_weight_is_as_good_as_the_best_of_a_grid():
     def draw(key):
         return simulate.blocks(key, 100, sigma=0.5)

@@ -47,23 +47,24 @@ MODELS = {
     "sphar": (
         4 * LATE[:, None] + rng.normal(size=(N, 4)),
         np.array([0.3, 0.6]),
-        lambda f, y, a, **t: f(y, lasso=a, penalty=40 * a[1], intercept=True, **t),
+        lambda f, y, a, **t: f(y, lasso=a, penalty=60 * a[1], order=2, intercept=True, **t),
         sphar.fit,
         tune.soft_sphar,
     ),
 }
-SLOW = {"regression", "sphar", "multiscale"}
 
 
-@pytest.mark.parametrize("name", MODELS)
+def slow_except(*quick):
+    return [pytest.param(name, marks=[] if name in quick else pytest.mark.slow) for name in MODELS]
+
+
+@pytest.mark.parametrize("name", slow_except("penalized", "poisson"))
 def test_a_cold_search_is_the_exact_estimator(name):
     y, setting, call, exact, soft = MODELS[name]
     fit, cold = call(exact, y, setting), call(soft, y, setting, temperature=1e-9)
     assert fit.tolist()
     np.testing.assert_allclose(cold.probabilities, np.isin(range(N), fit.tolist()), atol=1e-9)
-    # The exact SPHAR fit does not predict a segment's first step.
-    rows = np.delete(np.arange(N), [0, *fit.tolist()] if name == "sphar" else [])
-    np.testing.assert_allclose(cold.fitted[rows], fit.fitted[rows], atol=1e-7)
+    np.testing.assert_allclose(cold.fitted, fit.fitted, atol=1e-7)
     lengths, count = np.diff([0, *fit.tolist(), N]), int(fit.num_changes)
     objective = {
         "penalized": lambda: fit.rss + 9 * count,
@@ -78,9 +79,7 @@ def test_a_cold_search_is_the_exact_estimator(name):
         np.testing.assert_allclose(cold.estimates, expected, atol=1e-7)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in MODELS]
-)
+@pytest.mark.parametrize("name", slow_except("penalized"))
 def test_gradients_equal_finite_differences(name):
     y, setting, call, _, soft = MODELS[name]
 
@@ -113,6 +112,7 @@ def test_units_do_not_matter_in_float32(step, scale, shift):
     np.testing.assert_allclose((soft.fitted - shift) / scale, levels, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_batch_in_float32_with_a_large_offset_no_noise_and_a_nan(step):
     rows = [
         step + 1e4,
@@ -129,6 +129,7 @@ def test_a_batch_in_float32_with_a_large_offset_no_noise_and_a_nan(step):
     assert np.isnan(soft.fitted[3]).all()
 
 
+@pytest.mark.slow
 def test_zero_counts_have_finite_gradients():
     @jax.jit
     def slopes(counts):
@@ -144,6 +145,7 @@ def test_zero_counts_have_finite_gradients():
         assert np.flatnonzero(probabilities > 0.5).tolist() == ([15] if level else [])
 
 
+@pytest.mark.slow
 def test_one_sample_has_no_change():
     soft = tune.soft_penalized([3.0], 1.0, temperature=1.0)
     assert (soft.objective, soft.expected_num_changes, soft.fitted.tolist()) == (0, 0, [3])
