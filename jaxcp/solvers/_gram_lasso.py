@@ -1,7 +1,8 @@
 """Exact least squares and Lasso for very many problems of a few unknowns, from their moments.
 
 `moments` is `[X y]' [X y]`, of shape `(p + 1, p + 1, *batch)`. The batch comes last and every
-operation is elementwise over it, so no LAPACK call is made and the problems fill SIMD lanes.
+operation is elementwise over it, so no LAPACK call is made and the problems fill SIMD lanes. Given
+as nested lists of arrays, the moments are stacked only where a loop needs it, which saves a copy.
 
 Moments that are differences of prefix sums can be singular or, by rounding, indefinite. The caller
 therefore gives a `ridge` of the size of that rounding, which is added to the diagonal.
@@ -10,13 +11,12 @@ therefore gives a `ridge` of the size of that rounding, which is added to the di
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxcp.solvers._loops import while_loop
 
-Moments = Float[Array, "p+1 p+1 *batch"]
+Moments = Array | list[list[Array]]
 Solution = Float[Array, "p *batch"]
 
 # Changing all wrong signs at once usually ends in two rounds, but it can cycle. Changing only the
@@ -27,20 +27,30 @@ _MAX_ROUNDS = 200
 
 def least_squares_loss(moments: Moments, ridge: float) -> Float[Array, "*batch"]:
     """The smallest residual sum of squares, without forming the solution."""
-    while len(moments) > 1:
-        _, moments = _eliminate_first(moments, ridge)
-    return moments[0, 0]
+    upper = [list(row[i:]) for i, row in enumerate(moments)]
+    while len(upper) > 1:
+        (pivot, *first), *rest = upper
+        ratios = [entry / (jnp.abs(pivot) + ridge) for entry in first]
+        upper = [
+            [entry - ratios[i] * other for entry, other in zip(row, first[i:], strict=True)]
+            for i, row in enumerate(rest)
+        ]
+    return upper[0][0]
 
 
 def least_squares(moments: Moments, ridge: float) -> Solution:
     """The least-squares coefficients."""
-    return _solve(moments[:-1], ridge)
+    return _solve(jnp.asarray(moments[:-1]), ridge)
 
 
 def loss_at(moments: Moments, solution: Solution, ridge: float) -> Float[Array, "*batch"]:
     """The residual sum of squares at any coefficients."""
-    slopes = moments[:-1, -1] + _correlation(moments, solution, ridge)
-    return moments[-1, -1] - sum(solution[j] * slopes[j] for j in range(len(solution)))
+    loss = moments[-1][-1]
+    for i, coefficient in enumerate(solution):
+        row = moments[i]
+        crossed = sum((row[j] * solution[j] for j in range(i)), -row[-1])
+        loss += coefficient * (2 * crossed + (row[i] + ridge) * coefficient)
+    return loss
 
 
 def gram_lasso(
@@ -55,16 +65,17 @@ def gram_lasso(
     more, so that derivatives are those of the solution and not of the search.
     """
     if len(moments) == 2:
-        gram, moment = jnp.maximum(moments[0, :1], 0) + ridge, moments[0, 1:]
-        pull = moment + gram * origin
+        gram, moment = jnp.abs(moments[0][0]) + ridge, moments[0][1]
+        pull = moment + gram * origin[0]
         shrunk = (moment - jnp.where(pull < 0, -threshold, threshold)) / gram
-        return jnp.where(jnp.abs(pull) >= threshold, shrunk, -origin), jnp.bool_(True)
+        return jnp.where(jnp.abs(pull) >= threshold, shrunk, -origin[0])[None], jnp.bool_(True)
+    moments = jnp.asarray(moments)
     signs, converged = _find_signs(*lax.stop_gradient((moments, threshold, origin)), ridge)
     return _solve_with_signs(moments, signs, threshold, origin, ridge), converged
 
 
 def _find_signs(
-    moments: Moments, threshold: Array, origin: Array, ridge: float
+    moments: Array, threshold: Array, origin: Array, ridge: float
 ) -> tuple[Solution, Bool[Array, ""]]:
     """Principal pivoting on the optimality conditions, from the signs of least squares."""
     order = len(moments) - 1
@@ -91,7 +102,7 @@ def _find_signs(
 
 
 def _solve_with_signs(
-    moments: Moments, signs: Solution, threshold: Array, origin: Array, ridge: float
+    moments: Array, signs: Solution, threshold: Array, origin: Array, ridge: float
 ) -> Solution:
     """The stationary point at which `origin + d` has these signs, zeros included."""
     active = signs != 0
@@ -101,7 +112,7 @@ def _solve_with_signs(
     return jnp.where(active, _solve(jnp.concatenate([gram, right[:, None]], axis=1), ridge), held)
 
 
-def _correlation(moments: Moments, solution: Solution, ridge: float) -> Solution:
+def _correlation(moments: Array, solution: Solution, ridge: float) -> Solution:
     explained = sum(moments[:-1, j] * solution[j] for j in range(len(solution)))
     return moments[:-1, -1] - explained - ridge * solution
 
@@ -110,15 +121,9 @@ def _solve(system: Float[Array, "p p+1 *batch"], ridge: float) -> Solution:
     """Gaussian elimination on `[gram | right-hand side]`, which needs no pivoting here."""
     rows = []
     while len(system):
-        row, system = _eliminate_first(system, ridge)
-        rows.append(row)
+        rows.append(system[0, 1:] / (jnp.abs(system[0, 0]) + ridge))
+        system = system[1:, 1:] - system[1:, :1] * rows[-1][None]
     solution: list[Array] = []
     for row in reversed(rows):
         solution.insert(0, row[-1] - sum(row[j] * known for j, known in enumerate(solution)))
     return jnp.stack(solution)
-
-
-def _eliminate_first(system: Array, ridge: float) -> tuple[Array, Array]:
-    """The first row over its pivot, and the Schur complement."""
-    row = system[0, 1:] / (jnp.maximum(system[0, 0], 0) + ridge)
-    return row, system[1:, 1:] - system[1:, :1] * row[np.newaxis]

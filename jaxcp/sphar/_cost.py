@@ -3,11 +3,14 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int32
 
 from jaxcp.solvers._cost import SegmentCost
 from jaxcp.solvers._gram_lasso import least_squares_loss, loss_at
+from jaxcp.solvers._loops import scan
+from jaxcp.solvers._paths import by_platform
 from jaxcp.sphar._lagged import (
     Autoregression,
     LaggedField,
@@ -15,13 +18,21 @@ from jaxcp.sphar._lagged import (
     positive,
     products,
     ridge,
+    symmetric,
 )
 
 
 class Totals(NamedTuple):
-    """Sums over the time steps before a position."""
+    """Sums over the time steps before a position.
 
-    moments: Float[Array, "order+1 order+1 L boundaries"]
+    Attributes:
+        products: The moments that involve a lag, by their place (i, j) with i <= j. As separate
+            arrays they are read in place, where XLA would copy each block of a single one.
+        squares: The remaining moment. It only adds to the loss, so multipoles are already summed.
+    """
+
+    products: dict[tuple[int, int], Float[Array, "L boundaries"]]
+    squares: Float[Array, " boundaries"]
     steps: Float[Array, " boundaries"]
     position: Int32[Array, " boundaries"]
 
@@ -48,39 +59,54 @@ class SpharCost(SegmentCost):
         def advanced(total: Array) -> Array:
             return jnp.concatenate([total[..., order:], *[total[..., -1:]] * order], axis=-1)
 
-        return Totals(*map(advanced, self.totals)), self.totals
+        return jax.tree.map(advanced, self.totals), self.totals
 
     def between(self, starts: Any, end: Any) -> Float[Array, " m"]:
         moments, steps = self._moments(starts[0], end[1])
         if self.regression.shrinkage is None:
-            losses = least_squares_loss(moments, ridge(moments.dtype))
+            losses = least_squares_loss(moments, ridge(steps.dtype))
         else:
             shift, _ = self.regression.solve(moments, steps)
-            losses = loss_at(moments, shift, ridge(moments.dtype))
-        return jnp.maximum(jnp.sum(self.scales[:, None] * losses, axis=0), 0)
+            losses = loss_at(moments, shift, ridge(steps.dtype))
+        squares = end[1].squares - starts[0].squares
+        return jnp.maximum(squares + jnp.sum(self.scales[:, None] * losses, axis=0), 0)
 
-    def _moments(self, before: Totals, after: Totals) -> tuple[Array, Array]:
+    def _moments(self, before: Totals, after: Totals) -> tuple[list[list[Array]], Array]:
+        """Each segment's centred moments, less its `squares`, and its number of steps."""
         steps = after.steps - before.steps
         scored = (steps > 0) & (after.position > before.position)
         steps = jnp.where(scored, positive(steps), 1)
-        moments = after.moments - before.moments
+        order = len(self.regression.pilot)
+
+        def difference(i: int, j: int) -> Array:
+            if i == order:
+                return jnp.zeros_like(before.products[0, 0])
+            return after.products[i, j] - before.products[i, j]
+
+        moments = symmetric(order + 1, difference)
         if self.sums is not None:
             sums = [prefix[after.position] - prefix[before.position] for prefix in self.sums]
-            moments -= products(sums, self.multipoles) / steps
-        return jnp.where(scored, moments, 0), steps
+            of_sums = products(sums, self.multipoles)
+            moments = jax.tree.map(lambda raw, part: raw - part.T / steps, moments, of_sums)
+        elif order == 1 or self.regression.shrinkage is None:
+            return moments, steps
+        # A reversed segment's moments could overflow, or keep the Lasso's pivoting from ending.
+        return jax.tree.map(lambda entry: jnp.where(scored, entry, 0), moments), steps
 
 
 def cost_of(field: LaggedField, multipole_weights: Float[Array, "#L"]) -> SpharCost:
-    weights = field.step_weights
+    weights, scales = field.step_weights, multipole_weights * field.energy
+    places = [(i, j) for i in range(field.order) for j in range(i, field.order + 1)]
+    squares = jnp.sum(scales * field.moments[-1][-1], axis=1)
     totals = Totals(
-        _prefix_sums(field.moments * weights, -1),
-        _prefix_sums(weights, 0),
+        {(i, j): _prefix_sums(field.moments[i][j] * weights[:, None]).T for i, j in places},
+        _prefix_sums(squares * weights),
+        _prefix_sums(weights),
         jnp.arange(field.n + 1, dtype=jnp.int32),
     )
     sums = None
     if field.intercept:
-        sums = tuple(_prefix_sums(column * weights[:, None], 0) for column in field.columns)
-    scales = multipole_weights * field.energy
+        sums = tuple(_prefix_sums(column * weights[:, None]) for column in field.columns)
     return SpharCost(totals, sums, field.regression, scales, field.multipoles, field.n)
 
 
@@ -106,7 +132,11 @@ def sphar_cost(
     return cost_of(lagged, cast(multipole_weights))
 
 
-def _prefix_sums(values: Array, axis: int) -> Array:
-    edges = [(0, 0)] * values.ndim
-    edges[axis] = (1, 0)
-    return jnp.cumsum(jnp.pad(values, edges), axis=axis)
+def _prefix_sums(values: Array) -> Array:
+    """Along axis 0, from the empty sum. On a CPU a loop is several times faster than `cumsum`."""
+    padded = jnp.concatenate([jnp.zeros_like(values[:1]), values])
+    return by_platform(
+        padded,
+        cpu=lambda rows: scan(lambda total, row: (total + row,) * 2, rows[0], rows)[1],
+        gpu=lambda rows: jnp.cumsum(rows, axis=0),
+    )

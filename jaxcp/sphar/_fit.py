@@ -12,6 +12,7 @@ from jaxcp._checks import as_floats, is_traced, namespace, require, scalar_setti
 from jaxcp._series import Series, prepare
 from jaxcp.segmentation import Status, first_failure
 from jaxcp.solvers import best_partition
+from jaxcp.sphar._batching import field_by_field
 from jaxcp.sphar._cost import cost_of
 from jaxcp.sphar._lagged import lag_field
 from jaxcp.sphar._multipoles import count_multipoles
@@ -92,6 +93,7 @@ def fit(
 
 
 @eqx.filter_jit
+@field_by_field
 def _search_and_estimate(
     values: Array,
     weights: Array | None,

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxcp.solvers._gram_lasso import gram_lasso, least_squares
+from jaxcp.solvers._gram_lasso import Moments, gram_lasso, least_squares
 from jaxcp.sphar._multipoles import columns_of, count_multipoles, sizes, spread, sum_over_m
 
 # Every multipole has unit energy here, so a Lasso constant this large already zeroes everything.
@@ -37,7 +37,7 @@ class Autoregression(eqx.Module):
 
     def solve(
         self,
-        moments: Float[Array, "order+1 order+1 L m"],
+        moments: Moments,
         steps: Float[Array, " m"],
         unit: Float[Array, "L m"] | float = 1.0,
     ) -> tuple[Float[Array, "order L m"], Bool[Array, ""]]:
@@ -46,9 +46,9 @@ class Autoregression(eqx.Module):
         `unit` is what the moments have been divided by, if anything.
         """
         if self.shrinkage is None:
-            return least_squares(moments, ridge(moments.dtype)), jnp.bool_(True)
+            return least_squares(moments, ridge(steps.dtype)), jnp.bool_(True)
         threshold = self.shrinkage[:, None] * jnp.sqrt(steps) / unit
-        return gram_lasso(moments, threshold, self.pilot[..., None], ridge(moments.dtype))
+        return gram_lasso(moments, threshold, self.pilot[..., None], ridge(steps.dtype))
 
 
 class LaggedField(eqx.Module):
@@ -63,7 +63,7 @@ class LaggedField(eqx.Module):
     """
 
     columns: tuple[Float[Array, "n width"], ...]
-    moments: Float[Array, "order+1 order+1 L n"]
+    moments: list[list[Float[Array, "n L"]]]
     step_weights: Float[Array, " n"]
     energy: Float[Array, " L"]
     centre: Float[Array, " width"]
@@ -86,7 +86,7 @@ class LaggedField(eqx.Module):
         return dataclasses.replace(
             self,
             columns=tuple(column[:, columns] for column in self.columns),
-            moments=self.moments[:, :, kept],
+            moments=[[entry[:, kept] for entry in row] for row in self.moments],
             energy=self.energy[kept],
             centre=self.centre[columns],
             regression=Autoregression(
@@ -125,23 +125,31 @@ def lag_field(
         first, second = (i + 1) % (order + 1), (j + 1) % (order + 1)
         return delayed(by_gap[abs(first - second)], min(first, second))
 
+    def over_time(product: Array) -> Array:
+        return (jnp.sum(product * step_weights[:, None], axis=0) / energy)[:, None]
+
     shrinkage = None
     if lasso is not None:
         per_step = jnp.minimum(lasso / energy, _LARGEST_LASSO)
         shrinkage = per_step * (sizes(multipoles) ** 0.5 / 2).astype(field.dtype)
-    whole = jnp.sum(symmetric(order + 1, lag_product) * step_weights[:, None], axis=2) / energy
+    whole = symmetric(order + 1, lambda i, j: over_time(lag_product(i, j)))
     from_zero = Autoregression(jnp.zeros((order, len(multipoles)), field.dtype), shrinkage)
-    problem = lax.stop_gradient((whole[..., None], jnp.sum(step_weights, keepdims=True)))
+    problem = lax.stop_gradient((whole, jnp.sum(step_weights, keepdims=True)))
     pilot = lax.stop_gradient(from_zero).solve(*problem)[0][..., 0]
     columns = [*lags, field - predict(pilot, lags, multipoles)]
 
     def product(i: int, j: int) -> Array:
-        return lag_product(i, j) if j < order else sum_over_m(columns[i] * columns[j], multipoles)
+        if j < order:
+            return lag_product(i, j)
+        if i < order:
+            return lag_product(i, j) - sum(pilot[k] * lag_product(i, k) for k in range(order))
+        # This one would cancel to second order, so it takes another pass over the data.
+        return sum_over_m(columns[-1] ** 2, multipoles)
 
     to_unit_energy = spread(lax.rsqrt(energy), multipoles)
     return LaggedField(
         tuple(column * to_unit_energy for column in columns),
-        (symmetric(order + 1, product) * (1 / energy)).swapaxes(2, 3),
+        symmetric(order + 1, lambda i, j: product(i, j) * (1 / energy)),
         step_weights,
         energy,
         centre,
@@ -157,18 +165,17 @@ def predict(phi: Float[Array, "order ... L"], lags: Sequence[Array], multipoles:
     return sum(terms[1:], terms[0])
 
 
-def symmetric(size: int, entry: Callable[[int, int], Array]) -> Array:
-    """The matrix, on the first two axes, that has `entry(i, j)` for i <= j."""
+def symmetric(size: int, entry: Callable[[int, int], Array]) -> list[list[Array]]:
+    """The matrix that has `entry(i, j)` for i <= j."""
     upper = {(i, j): entry(i, j) for i in range(size) for j in range(i, size)}
-    entries = [upper[min(i, j), max(i, j)] for i in range(size) for j in range(size)]
-    return jnp.stack(entries).reshape(size, size, *entries[0].shape)
+    return [[upper[min(i, j), max(i, j)] for j in range(size)] for i in range(size)]
 
 
 def products(
     columns: Sequence[Float[Array, "rows width"]], multipoles: range
-) -> Float[Array, "columns columns L rows"]:
+) -> list[list[Float[Array, "rows L"]]]:
     """The products of all pairs of columns, summed over m."""
-    return symmetric(len(columns), lambda i, j: sum_over_m(columns[i] * columns[j], multipoles).T)
+    return symmetric(len(columns), lambda i, j: sum_over_m(columns[i] * columns[j], multipoles))
 
 
 def weighted_mean(values: Array, weights: Array) -> Array:
@@ -176,10 +183,9 @@ def weighted_mean(values: Array, weights: Array) -> Array:
 
 
 def delayed(values: Array, lag: int) -> Array:
-    """`values` shifted `lag` steps later along axis 0, or earlier if negative, with zeros."""
-    lag = max(-len(values), min(lag, len(values)))
-    edges = [(lag, -lag, 0)] + [(0, 0, 0)] * (values.ndim - 1)
-    return lax.pad(values, jnp.zeros((), values.dtype), edges)
+    """`values` shifted `lag` steps later along axis 0, with zeros in front."""
+    kept = values[: max(len(values) - lag, 0)]
+    return jnp.pad(kept, [(len(values) - len(kept), 0)] + [(0, 0)] * (values.ndim - 1))
 
 
 def positive(divisor: Array) -> Array:

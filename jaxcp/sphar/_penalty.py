@@ -70,7 +70,7 @@ def default_penalty(field: LaggedField, multipole_weights: Float[Array, "#L"]) -
 def _residual_products(field: LaggedField, scales: Array) -> tuple[Array, Array, Array]:
     """Each step's power by multipole and inner product with the step before, over their total."""
     residual, weights = field.columns[-1], field.step_weights
-    powers = field.moments[-1, -1].T
+    powers = field.moments[-1][-1]
     if field.intercept:
         residual = residual - weighted_mean(residual, weights[:, None])
         powers = sum_over_m(residual**2, field.multipoles)

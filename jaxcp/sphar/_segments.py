@@ -40,7 +40,7 @@ def estimate(
         means = [totals(x * weights[:, None]) / positive(steps)[:, None] for x in field.columns]
         centred = [x - mean[ids] for x, mean in zip(field.columns, means, strict=True)]
         step_moments = products(centred, multipoles)
-    moments = totals((step_moments * weights).T).T
+    moments = totals(_stacked(step_moments).T * weights[:, None, None, None]).T
 
     # The segments, and each pair of neighbours as one, are solved together.
     both = jnp.concatenate([moments, _pooled(moments, means, steps, multipoles)], axis=-1)
@@ -77,6 +77,10 @@ def estimate(
     )
 
 
+def _stacked(moments: list[list[Array]]) -> Float[Array, "order+1 order+1 L rows"]:
+    return jnp.asarray(moments).swapaxes(2, 3)
+
+
 def _pooled(moments: Array, means: list[Array] | None, steps: Array, multipoles: range) -> Array:
     """The moments of each segment and the next about their common mean."""
     pooled = moments[..., :-1] + moments[..., 1:]
@@ -84,7 +88,7 @@ def _pooled(moments: Array, means: list[Array] | None, steps: Array, multipoles:
         return pooled
     gaps = [mean[1:] - mean[:-1] for mean in means]
     harmonic = steps[:-1] * (steps[1:] / positive(steps[:-1] + steps[1:]))
-    return pooled + harmonic * products(gaps, multipoles)
+    return pooled + harmonic * _stacked(products(gaps, multipoles))
 
 
 _predict = predict
