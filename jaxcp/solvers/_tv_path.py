@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int32
 
 from jaxcp.solvers._loops import fori_loop, read, read_block, write
 from jaxcp.solvers._paths import by_platform, native
-from jaxcp.solvers._twofold import prefix_sums, widen
+from jaxcp.solvers._twofold import Twofold
 
 # Gaps that a CPU scans at once. An accelerator takes the whole series.
 _CPU_BLOCK = 64
@@ -32,18 +32,19 @@ class _Segment(NamedTuple):
 
 
 def first_entries(
-    y: Float[Array, " n"], count: int
+    sums: Twofold, count: int
 ) -> tuple[Int32[Array, " count"], Float[Array, " count"]]:
     """The first changes in order of entry, and the weight below which each is present.
 
-    `y` is centred and below 2 in size. If the path ends early, the rest are n with the weight 0.
+    `sums` are the prefix sums of a centred series that is below 2 in size. If the path ends early,
+    the remaining changes are n, with the weight 0.
     """
     if count == 0:
-        return jnp.zeros(0, jnp.int32), jnp.zeros(0, y.dtype)
+        return jnp.zeros(0, jnp.int32), jnp.zeros(0, sums.high.dtype)
     return by_platform(
-        *prefix_sums(widen(y)),
+        *sums,
         cpu=native(functools.partial(_follow, count=count, block=_CPU_BLOCK)),
-        gpu=functools.partial(_follow, count=count, block=len(y) + 1),
+        gpu=functools.partial(_follow, count=count, block=len(sums.high)),
     )
 
 
@@ -87,8 +88,8 @@ def _scan(
     dtype = sums[0].dtype
     at_start, at_end = ([read(part, at) for part in sums] for at in (start, end))
 
-    def entry(gaps: Array, high: Array, low: Array) -> tuple[Array, Array, Array]:
-        """Each gap's weight of entry, a bound on its rounding error, and its jump's sign."""
+    def entry(gaps: Array, high: Array, low: Array) -> tuple[Array, ...]:
+        """A gap enters at `size / speed`, give or take `error / speed`, with a jump of `sign`."""
         before, after = (gaps - start).astype(dtype), (end - gaps).astype(dtype)
         left = (high - at_start[0]) + (low - at_start[1])
         right = (at_end[0] - high) + (at_end[1] - low)
@@ -97,8 +98,12 @@ def _scan(
         speed = after * (1 - sign * start_sign) + before * (1 - sign * end_sign)
         error = 4 * jnp.finfo(dtype).eps * before * after
         enters = (before > 0) & (after > 0) & (speed > 0) & (jnp.abs(contrast) > error)
-        speed = jnp.where(enters, speed, jnp.inf)
-        return jnp.abs(contrast) / speed, error / speed, sign
+        return (
+            jnp.where(enters, jnp.abs(contrast), 0),
+            jnp.where(enters, speed, jnp.inf),
+            error,
+            sign,
+        )
 
     def largest(score: Any, nothing: Array) -> Array:
         def visit(number: Array, best: Array) -> Array:
@@ -113,16 +118,18 @@ def _scan(
             return jnp.max(visit(jnp.int32(0), lanes))
         return jnp.max(fori_loop((start + 1) // block, (end - 1) // block + 1, visit, lanes))
 
-    surely = largest(lambda gaps, weight, error, sign: weight - error, jnp.zeros((), dtype))
+    surely = largest(
+        lambda _, size, speed, error, sign: (size - error) / speed, jnp.zeros((), dtype)
+    )
 
-    def rank_among_ties(gaps: Array, weight: Array, error: Array, sign: Array) -> Array:
+    def rank_among_ties(gaps: Array, size: Array, speed: Array, error: Array, sign: Array) -> Array:
         # Tied gaps touch the tube along one straight line. Only the one furthest from the end of
         # the same sign is sure to bend the string; the last bit records which way that is.
         rightwards = sign * (start_sign - end_sign) > 0
         rank = jnp.where(rightwards, 2 * (gaps - start), 2 * (end - gaps) + 1)
-        return jnp.where((weight > 0) & (weight + error >= surely), rank, 0)
+        return jnp.where((size > 0) & (size + error >= surely * speed), rank, 0)
 
     rank = largest(rank_among_ties, jnp.int32(0))
     change = jnp.where(rank & 1 == 0, start + (rank >> 1), end - (rank >> 1))
-    weight, _, sign = entry(change, *(read(part, change) for part in sums))
-    return _Segment(start, end, start_sign, end_sign, weight, change, sign)
+    size, speed, _, sign = entry(change, *(read(part, change) for part in sums))
+    return _Segment(start, end, start_sign, end_sign, size / speed, change, sign)

@@ -51,7 +51,7 @@ class _Tube(NamedTuple):
 class _String(NamedTuple):
     """The solution up to the last knot found."""
 
-    x: Float[Array, " padded"]
+    x: Float[Array, " n"]
     knot: Array
     height: Array  # above the middle of the tube: plus or minus its radius
     level: Array
@@ -65,12 +65,18 @@ class _String(NamedTuple):
         level = jnp.where(
             (self.height != 0) & (jump <= rounding + self.rounding), self.level, level
         )
-        _, x = while_loop(
-            lambda s: s[0] < knot,
+        return _String(_filled(self.x, self.knot, knot, level), knot, height, level, rounding)
+
+
+def _filled(x: Array, start: Array, end: Array, level: Array) -> Array:
+    """`x` with `level` from `start` to `end`, and perhaps a little further."""
+    if len(x) > _BLOCK:
+        start, x = while_loop(
+            lambda s: (s[0] < end) & (s[0] <= len(x) - _BLOCK),
             lambda s: (s[0] + _BLOCK, write_block(s[1], s[0], jnp.full(_BLOCK, level))),
-            (self.knot, self.x),
+            (start, x),
         )
-        return _String(x, knot, height, level, rounding)
+    return fori_loop(start, end, lambda i, x: write(x, i, level), x)
 
 
 def _unstarted(x: Array) -> _String:
@@ -85,7 +91,7 @@ def taut_string(
     """The prox in O(n): by rescanning while that stays cheap, and otherwise by convex hulls."""
     tube, n = _Tube(y, weight, widths), len(y)
     string = _by_rescanning(tube)
-    return cond(string.knot < n, lambda x: _by_hulls(tube, x), lambda x: x, string.x)[:n]
+    return cond(string.knot < n, lambda x: _by_hulls(tube, x), lambda x: x, string.x)
 
 
 def _by_rescanning(tube: _Tube) -> _String:
@@ -102,7 +108,7 @@ def _by_rescanning(tube: _Tube) -> _String:
         extended, seen = _next_segment(tube, string)
         return extended, reads + (seen - string.knot).astype(reads.dtype)
 
-    start = _unstarted(jnp.zeros(n + _BLOCK, tube.y.dtype))
+    start = _unstarted(jnp.zeros_like(tube.y))
     return while_loop(affordable, add_segment, (start, jnp.float32(0)))[0]
 
 
@@ -129,10 +135,13 @@ def _next_segment(tube: _Tube, string: _String) -> tuple[_String, Array]:
 
     def narrow(cone: _Cone, count: int = 1) -> _Cone:
         seen, rise, run, low, low_at, high, high_at = cone
-        values, widths, radii = tube.ahead(seen, count)
+        values, widths, radii = tube.ahead(seen.astype(jnp.uint32), count)
         length = (seen - string.knot).astype(dtype)
-        for value, width, radius in zip(values, widths, radii, strict=True):
-            seen, rise = seen + 1, _add(rise, width * (value - origin))
+        # These steps are floats because a choice between integers compiles to a branch, which
+        # noisy data would mispredict.
+        raised = lowered = jnp.full((), -2 * n, dtype)
+        for step, (value, width, radius) in enumerate(zip(values, widths, radii, strict=True), 1):
+            rise = _add(rise, width * (value - origin))
             if tube.widths is None:
                 length += 1
             else:
@@ -141,13 +150,16 @@ def _next_segment(tube: _Tube, string: _String) -> tuple[_String, Array]:
             inverse = 1 / length
             floor = (_total(rise) - (string.height + radius)) * inverse
             ceiling = (_total(rise) - (string.height - radius)) * inverse
-            low_at = jnp.maximum(low_at, _unless_negative(floor - low, seen))
-            high_at = jnp.maximum(high_at, _unless_negative(high - ceiling, seen))
+            here = jnp.full((), step, dtype)
+            raised = lax.select(floor >= low, here, raised)
+            lowered = lax.select(ceiling <= high, here, lowered)
             low, high = (
                 lax.select(floor > low, floor, low),
                 lax.select(ceiling < high, ceiling, high),
             )
-        return _Cone(seen, rise, run, low, low_at, high, high_at)
+        low_at = jnp.maximum(low_at, seen + raised.astype(jnp.int32))
+        high_at = jnp.maximum(high_at, seen + lowered.astype(jnp.int32))
+        return _Cone(seen + count, rise, run, low, low_at, high, high_at)
 
     zero = (jnp.zeros((), dtype),) * (2 if dtype == jnp.float32 else 1)
     infinity, first = jnp.full((), jnp.inf, dtype), string.knot + 1
@@ -165,13 +177,6 @@ def _next_segment(tube: _Tube, string: _String) -> tuple[_String, Array]:
     slope, radius = jnp.where(falls, low, high), tube.radius(knot)
     size = jnp.abs(origin) + 2 * jnp.abs(slope)
     return string.extended(knot, jnp.where(falls, -radius, radius), origin + slope, size), seen
-
-
-def _unless_negative(margin: Array, value: Array) -> Array:
-    """`where(margin < 0, 0, value)` without the branch, which noisy data would mispredict."""
-    bits = jnp.finfo(margin.dtype).bits
-    sign = lax.bitcast_convert_type(margin, f"int{bits}") >> (bits - 1)
-    return value & ~sign.astype(value.dtype)
 
 
 def _add(total: tuple[Array, ...], term: Array) -> tuple[Array, ...]:

@@ -7,9 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcp._checks import as_floats, is_traced, namespace, require_nonnegative, working_dtype
+from jaxcp._checks import (
+    as_floats,
+    is_traced,
+    namespace,
+    require_finite,
+    require_nonnegative,
+    working_dtype,
+)
 from jaxcp._series import prepare
 from jaxcp.segmentation import first_failure
+from jaxcp.solvers._loops import while_loop
 from jaxcp.solvers._tv_prox import prox
 
 
@@ -31,18 +39,24 @@ def denoise(
         weights: Multiply the squared residuals. A weight of 0 masks a missing sample, which takes
             the level of the sample before it.
     """
-    series = prepare(y, weights)
+    values = as_floats(y, "y")
+    dtype = working_dtype(values)
+    if values.shape[1:] == (1,):
+        values = values[:, 0]
+    if weights is None and values.dtype == dtype and values.ndim == 1 and values.size > 0:
+        # The solver works relative to each segment's first sample, so centring would only cost.
+        weight, bad_weight = checked_weight(weight, len(values))
+        if not is_traced(values):
+            require_finite(values, "y", "remove the sample, or mask it with a weight of 0")
+        return _denoise(values, in_dtype(weight, dtype), None, (bad_weight,))
+    series = prepare(values, weights)
     weight, bad_weight = checked_weight(weight, series.n)
     if weights is not None and not is_traced(series.weights) and not np.any(series.weights):
         raise ValueError("weights are all 0, so there is no sample to fit")
-    values = as_floats(y, "y").reshape(-1)
     statuses = series.status, bad_weight
-    dtype = working_dtype(values)
-    if weights is None and values.dtype == dtype:
-        # The solver works relative to each segment's first sample, so centring would only round.
-        return _denoise(values, in_dtype(weight, dtype), None, statuses)
-    x = _denoise(series.values, series.to_working(weight), series.weights, statuses)
-    return series.levels_to_user(x)
+    return series.levels_to_user(
+        _denoise(series.values, series.to_working(weight), series.weights, statuses)
+    )
 
 
 def checked_weight(weight: Any, n: int) -> tuple[Any, Any]:
@@ -65,4 +79,17 @@ def in_dtype(weight: Any, dtype: np.dtype) -> Any:
 
 @jax.jit
 def _denoise(y: Array, weight: Array, weights: Array | None, statuses: Any) -> Array:
-    return jnp.where(first_failure(*statuses) == 0, prox(y, weight, weights), jnp.nan)
+    # A sum finds a value that is not finite several times faster than a test of each.
+    valid = (first_failure(*statuses) == 0) & jnp.isfinite(jnp.sum(y))
+    return _nan_unless(valid, prox(y, weight, weights))
+
+
+@jax.custom_jvp
+def _nan_unless(valid: Array, x: Array) -> Array:
+    """A loop of no step leaves a valid result in place, where `jnp.where` would copy it."""
+    return while_loop(lambda s: ~s[0], lambda s: (jnp.ones_like(s[0]), s[1] * jnp.nan), (valid, x))[
+        1
+    ]
+
+
+_nan_unless.defjvps(None, lambda tangent, _, valid, x: jnp.where(valid, 1, jnp.nan) * tangent)

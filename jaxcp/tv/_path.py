@@ -18,6 +18,7 @@ from jaxcp.mean._fit import MeanFit, MultiscaleFit, fit_levels, in_user_units
 from jaxcp.segmentation import Segmentation, Status, first_failure, segment_ids
 from jaxcp.solvers import Partition, best_partitions
 from jaxcp.solvers._tv_path import first_entries
+from jaxcp.solvers._twofold import Twofold, prefix_sums, widen
 
 # The defaults of `mean.multiscale`.
 _L, _Q = 1.125, 8.0
@@ -111,7 +112,7 @@ def _checked_candidates(num_candidates: int, series: Series) -> int:
 @eqx.filter_jit
 def _lstv(values: Array, status: Array, count: int) -> PathFit:
     n = len(values)
-    entries, weights = first_entries(lax.stop_gradient(values), count)
+    entries, weights = first_entries(_sums(values), count)
     entries, weights = jnp.where(status == 0, entries, n), jnp.where(status == 0, weights, 0)
     found = Segmentation(jnp.sort(entries), jnp.sum(entries < n, dtype=jnp.int32), status, n)
     fit = fit_levels(values, None, found, status)
@@ -120,23 +121,39 @@ def _lstv(values: Array, status: Array, count: int) -> PathFit:
     )
 
 
-def _best_subsets(values: Array, candidates: Array, max_changes: int) -> Partition:
-    """For each count the best subset, or all the candidates if there are fewer."""
-    best = best_partitions(MeanCost(values), max_changes, candidates=candidates)
-    available = jnp.sum(candidates < len(values), dtype=jnp.int32)
-    return best[jnp.minimum(jnp.arange(max_changes + 1, dtype=jnp.int32), available)]
+def _best_subsets(values: Array, num_candidates: int, max_changes: int) -> Partition:
+    """For each count the best subset of the candidates, or all of them if there are fewer.
+
+    The search sees one weighted sample for each stretch between candidates, so its objective
+    leaves out the residual within them, which is the same for every subset.
+    """
+    n, sums = len(values), _sums(values)
+    candidates, _ = first_entries(sums, num_candidates)
+    edges = jnp.pad(jnp.sort(candidates), 1, constant_values=(0, n))
+    lengths = jnp.diff(edges).astype(values.dtype)
+    totals = jnp.diff(sums.high[edges]) + jnp.diff(sums.low[edges])
+    cost = MeanCost(totals / jnp.maximum(lengths, 1), lengths)
+    available = jnp.sum(candidates < n, dtype=jnp.int32)
+    numbers = jnp.arange(1, cost.n, dtype=jnp.int32)
+    best = best_partitions(
+        cost, max_changes, candidates=jnp.where(numbers <= available, numbers, cost.n)
+    )
+    best = best[jnp.minimum(jnp.arange(max_changes + 1, dtype=jnp.int32), available)]
+    return dataclasses.replace(best, changes=edges[best.changes], n=n)
+
+
+def _sums(values: Array) -> Twofold:
+    return prefix_sums(widen(lax.stop_gradient(values)))
 
 
 @eqx.filter_jit
 def _given(values: Array, status: Array, count: int, num_candidates: int) -> MeanFit:
-    candidates, _ = first_entries(lax.stop_gradient(values), num_candidates)
-    return fit_levels(values, None, _best_subsets(values, candidates, count)[count], status)
+    return fit_levels(values, None, _best_subsets(values, num_candidates, count)[count], status)
 
 
 @eqx.filter_jit
 def _all(values: Array, status: Array, num_candidates: int) -> MeanFit:
-    candidates, _ = first_entries(lax.stop_gradient(values), num_candidates)
-    subsets = _best_subsets(values, candidates, num_candidates)
+    subsets = _best_subsets(values, num_candidates, num_candidates)
     return jax.vmap(lambda found: fit_levels(values, None, found, status))(subsets)
 
 
@@ -144,8 +161,7 @@ def _all(values: Array, status: Array, num_candidates: int) -> MeanFit:
 def _chosen(values: Array, sigma: Array | None, statuses: Any, room: int) -> MultiscaleFit:
     n = len(values)
     sigma = noise_scale(values) if sigma is None else sigma
-    candidates, _ = first_entries(lax.stop_gradient(values), room)
-    subsets = _best_subsets(values, candidates, room)
+    subsets = _best_subsets(values, room, room)
     lengths = jnp.diff(subsets.changes, prepend=jnp.int32(0), append=jnp.int32(n))
     penalties = jnp.sum(jnp.where(lengths > 0, _price(lengths, n, sigma), 0), axis=1)
     found = subsets[jnp.argmin(subsets.objective + penalties)]

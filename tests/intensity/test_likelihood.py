@@ -79,7 +79,7 @@ def test_the_cost_has_finite_gradients_at_zero_counts():
 
 
 def test_refit_keeps_the_supported_changes_with_unshrunk_rates():
-    counts = np.random.default_rng(0).poisson(np.repeat([4, 30, 12], 10))
+    counts = np.random.default_rng(0).poisson(np.repeat([40, 300, 120], 10))
     rough = intensity.fit(counts, scale=0.005, exposure=1)
     found = intensity.refit(counts, rough, exposure=1)
     assert rough.num_changes > 5

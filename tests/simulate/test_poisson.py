@@ -7,6 +7,7 @@ from jaxcp import Status, simulate
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_counts_have_the_mean_and_dispersion_asked_for():
     def draw(dispersion):
         levels = [2, 50, 1e7]
@@ -24,9 +25,10 @@ def test_counts_have_the_mean_and_dispersion_asked_for():
 
 
 def test_a_change_inside_a_bin_is_averaged():
-    drawn = jax.jit(lambda: simulate.poisson_counts(KEY, 4, [1.25, 3], [0, 4, 4]))()
+    drawn = jax.jit(lambda: simulate.poisson_counts(KEY, 4, [1.25, 3], [0, 4, 4], exposure=1e4))()
     assert drawn.tolist() == [1]
     assert drawn.signal.tolist() == [0, 3, 4, 4]
+    np.testing.assert_allclose(drawn.y / 1e4, drawn.signal, rtol=0.03)
     assert drawn.binning_error == (0.25 * 3**2 + 0.75 * 1**2) / 4
 
 

@@ -66,7 +66,7 @@ def test_observation_weights_and_masks(code_path, problem):
 
 @jax.jit
 def by_hulls(y, weight, widths):
-    return _tv_string._by_hulls(_tv_string._Tube(y, weight, widths), jnp.zeros(2 * N, y.dtype))[:N]
+    return _tv_string._by_hulls(_tv_string._Tube(y, weight, widths), jnp.zeros_like(y))
 
 
 @settings(max_examples=100)
