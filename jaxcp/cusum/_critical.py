@@ -61,11 +61,11 @@ def _at_length(entry: dict[str, Any], n: int, estimated_sigma: bool) -> np.ndarr
     if n <= lengths[-1]:
         rows = estimated if estimated_sigma else known
         return np.array([np.interp(math.log(n), np.log(lengths), column) for column in rows.T])
-    # The statistics converge as n grows, no slower than 1 / log(n). One rate for all levels
-    # averages the table's own noise away.
-    closeness = 1 / np.log(lengths[-5:])
-    rate = min(np.polyfit(closeness, known[-5:].mean(axis=1), 1)[0], 0)
-    values = known[-1] + rate * (1 / math.log(n) - closeness[-1])
+    # The statistics grow no faster than log log n, so following that errs on the safe side. One
+    # rate for all levels averages the table's own noise away.
+    sizes = np.log(np.log(lengths[-4:]))
+    rate = max(np.polyfit(sizes, known[-4:].mean(axis=1), 1)[0], 0)
+    values = known[-1] + rate * (math.log(math.log(n)) - sizes[-1])
     if estimated_sigma:
         values += np.maximum(estimated[-1] - known[-1], 0) * lengths[-1] / n
     return values
