@@ -18,6 +18,8 @@ from jaxcp import metrics, regression, simulate
 
 Cost = Callable[[int, int], float]
 
+_FASTCPD_PROBLEMS = 3
+
 
 def paper_settings(n: int) -> dict[str, Any]:
     lasso = math.sqrt(math.log(2 * n) / (n / 4))
@@ -125,9 +127,6 @@ def defaults() -> Iterator[str]:
         problems=len(problems),
         peer_problems=_FASTCPD_PROBLEMS,
     )
-
-
-_FASTCPD_PROBLEMS = 3
 
 
 @job()

@@ -112,9 +112,10 @@ class Terms(NamedTuple):
     def gap_is_closed(self, scale: Array, slack: Array) -> Bool[Array, "*m"]:
         """Whether the gap is negligible, if each correlation may be off by `slack`.
 
-        The tolerance is far tighter than a single Lasso needs, because a segment's cost is the RSS
-        alone, whose error is of first order in that of the coefficients.
+        A segment's cost is the RSS alone, whose error is of first order in the coefficients' where
+        the gap may be of second. So the tolerance is tight, and infeasibility is added to the gap.
         """
         tolerance = 1e-11 if self.rss.dtype == jnp.float64 else 2e-6
         gap = (1 - scale) ** 2 * self.rss / 2 + self.penalty - scale * self.alignment
+        gap = gap + (1 - scale) * self.penalty
         return gap <= tolerance * self.objective + 2 * slack * self.l1_norm

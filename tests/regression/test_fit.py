@@ -89,6 +89,7 @@ def test_binary_segmentation_by_count_takes_the_best_split_first(noisy):
     assert regression.fit(x, y, lasso=0.4, num_changes=3, search="binseg").tolist() == edges[1:-1]
 
 
+@pytest.mark.slow
 def test_a_count_that_greedy_splits_cannot_reach_is_reported(make_data):
     x, y = make_data()
     weights = np.arange(60) >= 36

@@ -63,6 +63,7 @@ def test_a_sharded_batch_exports_for_cuda_without_callbacks(estimator):
     assert "callback" not in jax.export.export(sharded, platforms=["cuda"])(*shapes).mlir_module()
 
 
+@pytest.mark.slow
 def test_the_gradient_of_the_fit_passes_through_the_defaults_too(make_data):
     rng = np.random.default_rng(2)
     (x, y), probe = make_data(), rng.normal(size=60)
@@ -73,7 +74,7 @@ def test_the_gradient_of_the_fit_passes_through_the_defaults_too(make_data):
 
     slopes = jax.grad(loss, (0, 1))(x, y)
     difference = (loss(x + 1e-7 * dx, y + 1e-7 * dy) - loss(x - 1e-7 * dx, y - 1e-7 * dy)) / 2e-7
-    assert sum(map(np.vdot, slopes, (dx, dy))) == pytest.approx(difference, rel=1e-5)
+    assert sum(map(np.vdot, slopes, (dx, dy))) == pytest.approx(float(difference), rel=1e-5)
 
 
 @pytest.mark.slow

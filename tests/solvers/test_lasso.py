@@ -120,6 +120,7 @@ def test_derivatives_in_both_modes_equal_finite_differences(code_path):
     assert sum(map(np.vdot, reverse, direction)) == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_chunks_give_the_same_values_and_the_second_derivative_is_right(monkeypatch):
     monkeypatch.setattr(_lasso, "chunk_size", lambda problem: 7)
     x, y = make("plain")
@@ -131,7 +132,7 @@ def test_chunks_give_the_same_values_and_the_second_derivative_is_right(monkeypa
     both = jax.jit(lambda alpha: jax.jvp(jax.value_and_grad(total_rss), (alpha,), (1.0,)))
     (value, slope), (_, curvature) = both(0.15)
     with use_path("cpu"):
-        low, middle, high = (solve(x, y, 0.15 + h, 0.0)[1].sum() for h in (-1e-5, 0.0, 1e-5))
+        low, middle, high = (float(solve(x, y, 0.15 + h, 0.0)[1].sum()) for h in (-1e-5, 0.0, 1e-5))
     assert value == pytest.approx(middle)
     assert slope == pytest.approx((high - low) / 2e-5, rel=1e-6)
     assert curvature == pytest.approx((high - 2 * middle + low) / 1e-10, rel=1e-4)
