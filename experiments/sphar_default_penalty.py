@@ -15,7 +15,7 @@ from jaxcp import sphar
 BURN_IN = 200
 PERSISTENCE = (-0.8, 0.0, 0.6, 0.97)
 # n, L, order, intercept
-MODELS = [(200, 10, 1, False), (30, 5, 1, False), (60, 8, 1, True), (30, 20, 3, True)]
+MODELS = [(200, 10, 1, False), (30, 5, 2, False), (50, 6, 3, True), (40, 20, 1, True)]
 
 
 def innovations(rng: np.random.Generator, shape: tuple[int, ...], count: int) -> Iterator[tuple]:

@@ -21,6 +21,7 @@ _SPIKE_CAP, _NEIGHBOURS = 3, 4
 _LOUDNESS_WINDOW = 16
 # Fitting intercepts biases a segment's autoregression, and that lowers its loss further. This many
 # innovation variances per coefficient cover it, at a sum of coefficients of -1 and at a unit root.
+# Between them the gain is about (1 + φ) / ((1 - φ) N) in N steps, so it rises only near the root.
 _BIAS_GAINS = 0.5, 2.0
 _LARGEST_CORRELATION = 0.9
 
@@ -53,7 +54,7 @@ def default_penalty(field: LaggedField, multipole_weights: Float[Array, "#L"]) -
         # Correlation that the autoregression leaves behind makes a segment's mean wander further.
         correlation = jnp.clip(overlap / positive(trace), 0, _LARGEST_CORRELATION)
         wander = (1 + correlation) / (1 - correlation)
-        persistence = jnp.clip((1 + jnp.sum(field.regression.pilot, axis=0)) / 2, 0, 1)
+        persistence = jnp.clip((1 + jnp.sum(field.regression.pilot, axis=0)) / 2, 0, 1) ** 4
         bias_gain = (1 - persistence) * _BIAS_GAINS[0] + persistence * _BIAS_GAINS[1]
         mean += wander * trace + jnp.sum(bias_gain * size * variances)
         half_variance += wander**2 * square
