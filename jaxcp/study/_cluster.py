@@ -150,9 +150,9 @@ def _modules_beside_config(plan: Plan) -> list[Any]:
 
 
 def _compute_pickled(pickled: bytes, run_id: str) -> Scores | Failure:
-    _runtime.enable_compilation_cache()
     try:
         chunk = pickle.loads(pickled)
     except Exception as error:  # The worker lacks a plug-in's module.
         return Failure.of(error)
+    _runtime.configure(chunk.task.dtype)
     return compute(chunk, run_id, threading.Event())

@@ -77,7 +77,9 @@ def replicate(
 def describe_error(error: BaseException) -> str:
     """One line on what a generator, method or metric raised."""
     lines = str(error).strip().splitlines() or [""]
-    text = f"{type(error).__name__}: {lines[0]}"
+    # XLA wraps a callback's error in its traceback, which ends with the cause.
+    cause = lines[-1] if lines[0].endswith("(most recent call last):") else lines[0]
+    text = f"{type(error).__name__}: {cause}"
     if isinstance(error, _NOT_TRACEABLE):
         text += " (plug-ins are traced by JAX: use jax.numpy, or jax.pure_callback)"
     return text

@@ -179,7 +179,7 @@ def _workers_for(
     plan: Plan, store: Store, scheduler: str | None
 ) -> contextlib.AbstractContextManager[Workers]:
     if scheduler is None and plan.config.cluster is None:
-        return local_workers()
+        return local_workers(plan.record["dtype"])
     from jaxcp.study._cluster import dask_workers
 
     return dask_workers(plan, scheduler, store.folder)

@@ -82,10 +82,14 @@ def local_threads() -> int:
 
 
 @contextlib.contextmanager
-def local_workers() -> Iterator[Workers]:
+def local_workers(dtype: str) -> Iterator[Workers]:
     threads, run_id, stopping = local_threads(), uuid.uuid4().hex, threading.Event()
     pool = concurrent.futures.ThreadPoolExecutor(threads, "jaxcp-study")
     here = environment()
+    # A plug-in's callback runs on one of XLA's threads, which sees only the global flag. A new
+    # thread reads that flag, whatever context the caller is in.
+    callers_x64 = pool.submit(lambda: jax.config.values["jax_enable_x64"]).result()
+    jax.config.update("jax_enable_x64", dtype == "float64")
     try:
         yield Workers(
             submit=lambda chunk: pool.submit(compute, chunk, run_id, stopping),
@@ -96,5 +100,6 @@ def local_workers() -> Iterator[Workers]:
             environments=lambda: [here],
         )
     finally:
+        jax.config.update("jax_enable_x64", callers_x64)
         stopping.set()
         pool.shutdown(wait=False, cancel_futures=True)

@@ -188,6 +188,21 @@ def test_dtype_is_the_configs_and_not_the_callers(dtype, size):
     assert finished.manifest["config"]["dtype"] == f"float{8 * size}"
 
 
+def test_callbacks_on_other_threads_get_the_studys_dtype():
+    def on_host(y):
+        shape = jax.ShapeDtypeStruct((), y.dtype)
+        return jax.pure_callback(lambda z: z[:, 0], shape, jnp.sort(y), vmap_method="expand_dims")
+
+    # Data this large are computed off the calling thread. The tests' global flag is float64.
+    jax.config.update("jax_enable_x64", False)
+    try:
+        finished = quick(1000, {"name": uniform, "n": 2000}, on_host, dtype="float64")
+        assert not jax.config.jax_enable_x64
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    assert finished.summary["mean"].item() == pytest.approx(1 / 2001, rel=0.15)
+
+
 def test_a_temporary_folder_goes_with_its_run():
     finished = quick()
     folder = finished.folder
