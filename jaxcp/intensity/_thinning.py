@@ -11,7 +11,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxcp._checks import static_int
 from jaxcp.intensity._counts import prepare_counts
 from jaxcp.segmentation import first_failure
-from jaxcp.solvers._loops import scan, varying
+from jaxcp.solvers._loops import fori_loop, scan
+
+# A binomial draw is exact up to this standard deviation. Beyond it, a normal draw corrected for
+# skewness has the same distribution to about one part in a thousand.
+_WIDEST_EXACT = 30
+# The mass further than this many standard deviations from the mean is below 1e-10.
+_REACH = 7
 
 
 def thin(key: PRNGKeyArray, counts: Any, num_folds: int = 10) -> Float[Array, "num_folds n"]:
@@ -31,10 +37,37 @@ def deal(key: PRNGKeyArray, counts: Float[Array, " n"], num_folds: int) -> Array
     whole = jnp.floor(counts)
 
     def take_share(left: Array, fold: Any) -> tuple[Array, Array]:
-        key, folds_left = fold
-        taken = jax.random.binomial(varying(key), left, 1 / folds_left, dtype=left.dtype)
+        taken = _binomial(left, *fold)
         return left - taken, taken
 
-    folds_left = jnp.arange(num_folds, 1, -1, dtype=counts.dtype)
-    last, folds = scan(take_share, whole, (jax.random.split(key, num_folds - 1), folds_left))
+    shares = 1 / jnp.arange(num_folds, 1, -1, dtype=counts.dtype)
+    normals = jax.random.normal(key, (num_folds - 1, len(counts)), counts.dtype)
+    last, folds = scan(take_share, whole, (shares, normals))
     return jnp.concatenate([folds, last[None]]) + (counts - whole) / num_folds
+
+
+def _binomial(trials: Array, share: Array, normal: Array) -> Array:
+    """The binomial quantile at the level of `normal`.
+
+    `jax.random.binomial` does not trace inside `jax.shard_map`, and takes seconds to compile.
+    """
+    mean, spread = trials * share, jnp.sqrt(trials * share * (1 - share))
+    exact = spread <= _WIDEST_EXACT
+    first = jnp.maximum(jnp.floor(mean - _REACH * spread), 0)
+    steps = jnp.ceil(2 * _REACH * jnp.max(spread, where=exact, initial=0)) + _REACH
+
+    def add_up(limit: Array) -> tuple[Array, Array]:
+        """The total mass, in units of that of `first`, and the first value to reach `limit`."""
+
+        def add(i: Array, state: Any) -> Any:
+            total, quantile, mass = state
+            value = first + i.astype(first.dtype)
+            ratio = jnp.where(exact, (trials - value) / (value + 1) * (share / (1 - share)), 0)
+            return total + mass, jnp.where(total + mass < limit, value + 1, quantile), mass * ratio
+
+        return fori_loop(0, steps, add, (jnp.zeros_like(first), first, jnp.ones_like(first)))[:2]
+
+    total, _ = add_up(first)
+    _, quantile = add_up(total * jax.scipy.special.ndtr(normal))
+    skewed = jnp.round(mean + spread * normal + (1 - 2 * share) * (normal**2 - 1) / 6)
+    return jnp.clip(jnp.where(exact, quantile, skewed), 0, trials)

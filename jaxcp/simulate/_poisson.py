@@ -10,15 +10,15 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxcp._checks import (
     as_floats,
     is_traced,
-    namespace,
     require,
     require_finite,
     require_nonnegative,
     scalar_setting,
     static_int,
 )
-from jaxcp.segmentation import Status, first_failure
-from jaxcp.simulate._simulation import Simulation
+from jaxcp.segmentation import Status, first_failure, segment_ids
+from jaxcp.simulate._simulation import Simulation, true_changes
+from jaxcp.solvers._loops import varying
 
 __all__ = ["PoissonSimulation", "poisson_counts", "poisson_process"]
 
@@ -33,12 +33,9 @@ class PoissonSimulation(Simulation):
 
     Attributes:
         exposure: One per bin.
-        binning_error: The mean square of the intensity's distance from `signal`, its average over
-            each bin. Add it to `metrics.mise` for the error against the intensity itself.
     """
 
     exposure: Float[Array, "*batch n"]
-    binning_error: Float[Array, "*batch"]
 
 
 def poisson_counts(
@@ -55,40 +52,36 @@ def poisson_counts(
     Args:
         key: The source of randomness.
         n: The number of bins.
-        changes: Increasing positions. One inside a bin is reported at the nearest edge.
+        changes: Increasing positions. One with the same level on both sides is no true change.
         levels: The rate of each segment, in events per unit of exposure.
         exposure: One number, or one per bin.
         dispersion: The ratio of variance to mean. Above 1 the counts are negative binomial.
     """
     n = static_int(n, "n", 1)
-    edges, levels, bad_intensity = _checked_intensity(changes, "changes", levels, 0, n)
+    changes, _, bad_changes, _ = true_changes(changes, n)
+    levels, bad_levels = _checked_levels(levels, len(changes))
     exposure = as_floats(exposure, "exposure")
     if exposure.shape not in {(), (n,)}:
         raise ValueError(f"exposure has shape {exposure.shape} but there are {n} bins")
     dispersion, bad_dispersion = scalar_setting(dispersion, "dispersion")
     status = first_failure(
-        bad_intensity,
+        bad_changes,
+        bad_levels,
         require_nonnegative(exposure, "exposure"),
         bad_dispersion,
         require(dispersion >= 1, dispersion, "dispersion", "it is at least 1", Status.BAD_SETTING),
     )
-    edges, levels = jnp.asarray(edges, float), jnp.asarray(levels, float)
+    levels = jnp.asarray(levels, float)
     exposure = jnp.broadcast_to(jnp.asarray(exposure, float), n)
 
-    starts = jnp.arange(n, dtype=float)[:, None]
-    shares = jnp.diff(jnp.clip(edges - starts, 0, 1))
-    signal = jnp.sum(shares * levels, axis=1)
-    binning_error = jnp.sum(shares * (levels - signal[:, None]) ** 2) / n
+    signal = levels[segment_ids(changes, n)]
     mean = jnp.where(status == 0, exposure * signal, 0)
     if is_traced(dispersion) or dispersion > 1:
         mean = _gamma_mixed(jax.random.fold_in(key, 1), mean, jnp.asarray(dispersion, float) - 1)
 
-    nearest = jnp.round(edges[1:-1]).astype(jnp.int32)
-    nearest = jnp.where((levels[1:] != levels[:-1]) & (nearest > 0), nearest, n)
-    nearest = jnp.unique(nearest, size=len(nearest), fill_value=n)
-    count = jnp.sum(nearest < n, dtype=jnp.int32)
-    counts = _draw(key, mean)
-    return PoissonSimulation(nearest, count, status, n, counts, signal, exposure, binning_error)
+    moves = levels[1:] != levels[:-1]
+    changes, count = jnp.sort(jnp.where(moves, changes, n)), jnp.sum(moves, dtype=jnp.int32)
+    return PoissonSimulation(changes, count, status, n, _draw(key, mean), signal, exposure)
 
 
 def poisson_process(
@@ -116,7 +109,12 @@ def poisson_process(
     require_finite(limits, "window")
     if limits.shape != (2,) or limits[0] >= limits[1]:
         raise ValueError(f"window must be a start and a later end, not {window!r}")
-    edges, levels, _ = _checked_intensity(change_times, "change_times", levels, *limits)
+    times = as_floats(change_times, "change_times").reshape(-1)
+    edges = np.concatenate([limits[:1], times, limits[1:]], dtype=float)
+    advice = f"the times must increase, and lie strictly between {limits[0]} and {limits[1]}"
+    ordered = (times > edges[:-2]) & (times < edges[-1])
+    require(ordered, times, "change_times", advice, Status.OUT_OF_RANGE)
+    levels, _ = _checked_levels(levels, len(times))
     copies = 1 if replicates is None else static_int(replicates, "replicates", 1)
     widths = np.diff(edges)
     if (expected := copies * np.sum(levels * widths)) > _MOST_EVENTS:
@@ -132,27 +130,17 @@ def poisson_process(
     return draw() if replicates is None else [draw() for _ in range(copies)]
 
 
-def _checked_intensity(
-    changes: Any, name: str, levels: Any, start: float, end: float
-) -> tuple[Any, Any, Any]:
-    """The segments' edges, their levels and a status."""
-    changes, levels = as_floats(changes, name), as_floats(levels, "levels")
-    if changes.ndim != 1 or levels.shape != (len(changes) + 1,):
-        raise ValueError(
-            f"levels must be one longer than {name}, but their shapes are "
-            f"{levels.shape} and {changes.shape}"
-        )
-    first, last = np.array([[start], [end]], changes.dtype)
-    edges = namespace(changes).concatenate([first, changes, last])
-    advice = f"{name} must increase, and lie strictly between {start} and {end}"
-    ordered = (changes > edges[:-2]) & (changes < last)
-    bad_changes = require(ordered, changes, name, advice, Status.OUT_OF_RANGE)
-    return edges, levels, first_failure(bad_changes, require_nonnegative(levels, "levels"))
+def _checked_levels(levels: Any, num_changes: int) -> tuple[Any, Any]:
+    levels = as_floats(levels, "levels")
+    if levels.shape != (num_changes + 1,):
+        raise ValueError(f"{num_changes} changes need one more level, not the shape {levels.shape}")
+    return levels, require_nonnegative(levels, "levels")
 
 
 @jax.jit
 def _gamma_mixed(key: PRNGKeyArray, mean: Array, excess: Array) -> Array:
     """Random means that add `excess * mean` to the variance of a count."""
+    key, mean = varying((key, mean))
     mixed = (excess > 0) & (mean > 0)
     shape = jnp.where(mixed, mean / excess, 1)
     return jnp.where(mixed, excess * jax.random.gamma(key, shape, dtype=mean.dtype), mean)
@@ -160,6 +148,7 @@ def _gamma_mixed(key: PRNGKeyArray, mean: Array, excess: Array) -> Array:
 
 @jax.jit
 def _draw(key: PRNGKeyArray, mean: Array) -> Array:
+    key, mean = varying((key, mean))
     exact = jax.random.poisson(key, jnp.minimum(mean, _LARGEST_EXACT_MEAN))
     normal = jax.random.normal(jax.random.fold_in(key, 2), mean.shape, mean.dtype)
     rounded = jnp.round(mean + jnp.sqrt(mean) * normal)

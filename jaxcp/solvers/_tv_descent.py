@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcp.solvers._loops import while_loop
+from jaxcp.solvers._loops import varying, while_loop
 from jaxcp.solvers._tv_prox import flat_runs, penalty_gradient, prox, run_totals
 
 Loss = Callable[[Float[Array, " n"]], Float[Array, ""]]
@@ -38,6 +38,7 @@ def minimise(
     loss: Loss, x0: Array, weight: Array, nonnegative: bool, tolerance: Array, max_steps: Array
 ) -> tuple[Float[Array, " n"], Progress]:
     """The minimiser, differentiable in `weight` and in whatever `loss` closes over."""
+    x0 = varying(x0)
     settings = lax.stop_gradient((x0, weight, tolerance))
     gradient, constants = _with_explicit_constants(jax.value_and_grad(loss), x0)
     fixed = lax.stop_gradient(constants)

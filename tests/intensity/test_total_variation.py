@@ -2,8 +2,10 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import binom, norm
 
 from jaxcp import Status, intensity, tv
+from jaxcp.intensity._thinning import _binomial
 
 N = 30
 COUNTS = np.random.default_rng(0).poisson(np.repeat([4, 30, 12], 10))
@@ -22,6 +24,15 @@ def test_weights_and_fit_are_those_of_the_paper_in_its_own_units():
     found = intensity.fit(COUNTS, scale=0.05, exposure=n / m)
     np.testing.assert_allclose(found.rate, np.sqrt(m) * beta)
     assert found.tolist() == list(np.flatnonzero(np.diff(beta)) + 1)
+
+
+@pytest.mark.parametrize(
+    ("trials", "share"), [(1, 0.1), (7, 0.5), (300, 0.1), (9000, 0.1), (10**6, 0.1)]
+)
+def test_binomial_draws_are_the_quantiles(dtype, trials, share):
+    levels = (np.arange(500) + 0.5) / 500
+    drawn = jax.jit(_binomial)(np.full(500, trials, dtype), dtype(share), dtype(norm.ppf(levels)))
+    assert np.mean(drawn == binom.ppf(levels, trials, share).astype(dtype)) > 0.99
 
 
 def test_thinning_splits_counts_multinomially():

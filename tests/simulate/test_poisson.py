@@ -24,12 +24,11 @@ def test_counts_have_the_mean_and_dispersion_asked_for():
     assert drawn.status.tolist() == [0, 0, Status.BAD_SETTING]
 
 
-def test_a_change_inside_a_bin_is_averaged():
-    drawn = jax.jit(lambda: simulate.poisson_counts(KEY, 4, [1.25, 3], [0, 4, 4], exposure=1e4))()
+def test_the_truth_leaves_out_a_change_of_no_size():
+    drawn = simulate.poisson_counts(KEY, 4, [1, 3], [0, 4, 4], exposure=1e4)
     assert drawn.tolist() == [1]
-    assert drawn.signal.tolist() == [0, 3, 4, 4]
+    assert drawn.signal.tolist() == [0, 4, 4, 4]
     np.testing.assert_allclose(drawn.y / 1e4, drawn.signal, rtol=0.03)
-    assert drawn.binning_error == (0.25 * 3**2 + 0.75 * 1**2) / 4
 
 
 def test_event_times_follow_the_intensity():
@@ -47,7 +46,7 @@ def test_event_times_follow_the_intensity():
 @pytest.mark.parametrize(
     ("times", "levels", "message"),
     [
-        ([0.5], [1], "one longer"),
+        ([0.5], [1], "one more level"),
         ([0.5, 0.4], [1, 1, 1], "must increase"),
         ([0.5], [1, -1], "negative"),
         ([], [1e12], "the limit"),
