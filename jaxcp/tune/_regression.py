@@ -66,7 +66,9 @@ def _soft_regression(
     penalty = jnp.where(jnp.diff(sample.observed)[1:] > 0, penalty, jnp.inf)
     soft = smooth(cost, penalty, temperature, (*statuses, cost.status), shortest, _coefficients)
     slopes, intercepts = soft.estimates[:, :-1], soft.estimates[:, -1]
-    fitted = jnp.sum(arrays[0] * slopes, axis=1) + intercepts
+    # Without an intercept its column is zero, which keeps gradients away from that coefficient.
+    x, _, _, constant, *_ = arrays
+    fitted = jnp.sum(x * slopes, axis=1) + constant * intercepts
     return dataclasses.replace(soft, estimates=slopes, fitted=fitted)
 
 

@@ -44,6 +44,13 @@ MODELS = {
         regression.fit,
         tune.soft_regression,
     ),
+    "regression through zero": (
+        X[:, 0] * (6 * LATE - 3) + X[::-1, 1],
+        0.3,
+        lambda f, y, a, **t: f(X, y, lasso=a, penalty=a, min_size=6, **t),
+        regression.fit,
+        tune.soft_regression,
+    ),
     "sphar": (
         4 * LATE[:, None] + rng.normal(size=(N, 4)),
         np.array([0.3, 0.6]),
@@ -72,7 +79,7 @@ def test_a_cold_search_is_the_exact_estimator(name):
         "poisson": lambda: fit.deviance / 1.5 + 6 * count,
         "regression": lambda: fit.rss / N + 0.3 * count,
         "sphar": lambda: fit.objective,
-    }[name]()
+    }[name.split()[0]]()
     np.testing.assert_allclose(cold.objective, objective, rtol=1e-7)
     if name in ("regression", "sphar"):
         expected = np.repeat(fit.coefficients[: count + 1], lengths, axis=0)
@@ -86,7 +93,7 @@ def test_gradients_equal_finite_differences(name):
     @jax.jit
     @jax.value_and_grad
     def summary(arguments):
-        found = call(soft, *arguments, temperature=0.3 if name == "regression" else 4.0)
+        found = call(soft, *arguments, temperature=0.3 if "regression" in name else 4.0)
         labelled = tune.label_loss(found, [13])
         return found.objective + found.expected_num_changes + jnp.sin(found.fitted).sum() + labelled
 
