@@ -21,12 +21,11 @@ def main() -> None:
     field = sphere.from_grid(anomalies, nside=16, lmax=31, missing="zero")
     fits = {}
     for intercept in (True, False):
-        for penalty in (20.0, 10.0, None):
+        for penalty in (20.0, 10.0):
             fit = sphar.fit(field, lasso=1.0, penalty=penalty, intercept=intercept)
             fits[intercept, penalty] = fit
             years = field["year"].values[fit.tolist()].tolist()
-            label = f"{fit.penalty:.1f}" + " (default)" * (penalty is None)
-            print(f"intercept {intercept}, penalty {label}: new regimes start in {years}")
+            print(f"intercept {intercept}, penalty {penalty:g}: new regimes start in {years}")
     figure = plot.mean_surfaces(fits[True, 10.0], units=field.attrs["units"])
     figure.savefig(arguments.figure, dpi=72)
 

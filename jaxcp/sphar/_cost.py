@@ -107,7 +107,14 @@ def cost_of(field: LaggedField, multipole_weights: Float[Array, "#L"]) -> SpharC
     sums = None
     if field.intercept:
         sums = tuple(_prefix_sums(column * weights[:, None]) for column in field.columns)
-    return SpharCost(totals, sums, field.regression, scales, field.multipoles, field.n)
+    return SpharCost(
+        totals=totals,
+        sums=sums,
+        regression=field.regression,
+        scales=scales,
+        multipoles=field.multipoles,
+        n=field.n,
+    )
 
 
 def sphar_cost(

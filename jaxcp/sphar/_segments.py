@@ -91,4 +91,5 @@ def _pooled(moments: Array, means: list[Array] | None, steps: Array, multipoles:
     return pooled + harmonic * _stacked(products(gaps, multipoles))
 
 
+# The name under which `jaxcp.tune` imports it.
 _predict = predict

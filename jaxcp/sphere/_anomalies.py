@@ -54,7 +54,7 @@ def annual_anomalies(field: Any, *, base: tuple[int, int] | None = None) -> Any:
     enough = count >= _SHARE_OF_MONTHS_NEEDED * len(np.unique(months))
     anomalies = np.where(enough, total / np.maximum(count, 1), np.nan)
 
-    kept = _years_with_data(all_years, enough.any(axis=(1, 2)), base)
+    kept = _years_with_data(all_years, enough.sum(axis=(1, 2)) > 0, base)
     axes = [("year", all_years[kept]), ("lat", grid.lat.values), ("lon", grid.lon.values)]
     attributes = grid.attrs | {"base": base}
     return optional("xarray").DataArray(anomalies[kept], axes, name=grid.name, attrs=attributes)

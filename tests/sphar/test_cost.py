@@ -29,7 +29,9 @@ def test_costs_equal_a_direct_regression(order, lasso, intercept):
     np.testing.assert_allclose(ours, expected, atol=1e-6)
 
 
-@pytest.mark.parametrize(("order", "intercept"), [(1, True), (2, False)])
+@pytest.mark.parametrize(
+    ("order", "intercept"), [pytest.param(1, True, marks=pytest.mark.slow), (2, False)]
+)
 def test_gradients_match_finite_differences_and_stay_finite(order, intercept):
     @jax.jit
     @jax.value_and_grad
