@@ -82,24 +82,33 @@ def other_models() -> Iterator[str]:
         np.full(10, 0.1),
         100.0,
     )
-    sample = simulate.regression(KEY, 100, p=200)
-    yield row(
-        "`soft_regression`, n = 100, p = 200: objective",
-        lambda y, lasso, penalty: (
-            tune.soft_regression(
-                sample.x, y, lasso=lasso, penalty=penalty, temperature=0.02, min_size=25
-            ).objective
-        ),
-        sample.y,
-        0.4,
-        0.1,
-    )
+
+
+@job()
+def total_variation() -> Iterator[str]:
     long = simulate.blocks(KEY, 100_000, sigma=0.5)
     yield row(
         "`tv.denoise`, n = 100,000: error",
         lambda y, weight: jnp.mean((tv.denoise(y, weight) - long.signal) ** 2),
         long.y,
         20.0,
+    )
+
+
+@job()
+def regression() -> Iterator[str]:
+    sample = simulate.regression(KEY, 100, p=200)
+    yield row(
+        "`soft_regression`, n = 100, p = 200: objective",
+        lambda x, y, lasso, penalty: (
+            tune.soft_regression(
+                x, y, lasso=lasso, penalty=penalty, temperature=0.02, min_size=25
+            ).objective
+        ),
+        sample.x,
+        sample.y,
+        0.4,
+        0.1,
     )
 
 

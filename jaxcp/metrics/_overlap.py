@@ -60,7 +60,7 @@ def annotated_covering(
 ) -> Float[Array, "*batch"]:
     """The mean `covering` of several annotators' changes, given in a list or a dict."""
     n, found, *marked = _read_annotations(estimate, annotations, n, "annotated_covering")
-    return sum(_covering(n, found, true) for true in marked) / len(marked)
+    return jnp.mean(jnp.stack([_covering(n, found, true) for true in marked]), axis=0)
 
 
 def annotated_f1(
