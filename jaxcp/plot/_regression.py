@@ -55,7 +55,10 @@ def coefficients(
         start, width = time[segment], time[segment + 1] - time[segment]
         if edges[segment + 1] - edges[segment] >= _NARROWEST_LABELLED * result.n:
             value = cells[row, segment]
-            style = {"color": "white" if abs(value) > 0.6 * limit else "black", "fontsize": 8}
+            style: dict[str, Any] = {
+                "color": "white" if abs(value) > 0.6 * limit else "black",
+                "fontsize": 8,
+            }
             ax.text(start + width / 2, row + 0.5, f"{value:.3g}", ha="center", va="center", **style)
 
     names = [result.names[j] if result.names else f"x[{j}]" for j in shown]

@@ -30,7 +30,7 @@ class _Tree(NamedTuple):
     costs: Float[Array, " 2*m"]
     stale: Bool[Array, " 2*m"]
     ranks: Int32[Array, " m"]
-    count: Int32[Array, ""]
+    splits: Int32[Array, ""]
     finished: Bool[Array, ""]
     converged: Bool[Array, ""]
 
@@ -40,8 +40,8 @@ def split_by_penalty(
 ) -> Segmentation:
     """Split while a split gains more than `penalty`."""
     tree = _grow(sample, lasso, positions, penalty, max_changes + 1)
-    found = _first_splits(tree, positions, jnp.minimum(tree.count, max_changes), max_changes)
-    overflow = jnp.where(tree.count > max_changes, Status.TOO_MANY_CHANGES.value, 0)
+    found = _first_splits(tree, positions, jnp.minimum(tree.splits, max_changes), max_changes)
+    overflow = jnp.where(tree.splits > max_changes, Status.TOO_MANY_CHANGES.value, 0)
     status = first_failure(found.status, overflow)
     return Segmentation(found.changes, found.num_changes, status, found.n)
 
@@ -57,7 +57,7 @@ def split_by_count(
 
 def _first_splits(tree: _Tree, positions: np.ndarray, count: Array, room: int) -> Segmentation:
     n = int(positions[-1])
-    feasible = count <= tree.count
+    feasible = count <= tree.splits
     count = jnp.where(feasible, count, 0)
     changes = jnp.where(tree.ranks < count, positions, n)
     changes = jnp.sort(jnp.pad(changes, (0, room), constant_values=n))[:room]
@@ -111,8 +111,8 @@ def _grow(sample: Sample, lasso: Array, grid: np.ndarray, penalty: Any, limit: i
             starts=jnp.where(new_start, best, tree.starts),
             ends=jnp.where(new_end, best, tree.ends),
             stale=tree.stale | jnp.concatenate([new_start, (new_end & (here > start))[::-1]]),
-            ranks=jnp.where(splits & (here == best), tree.count, tree.ranks),
-            count=tree.count + splits.astype(jnp.int32),
+            ranks=jnp.where(splits & (here == best), tree.splits, tree.ranks),
+            splits=tree.splits + splits.astype(jnp.int32),
             finished=ready & ~splits,
         )
 
@@ -122,10 +122,10 @@ def _grow(sample: Sample, lasso: Array, grid: np.ndarray, penalty: Any, limit: i
         costs=jnp.full(2 * size, jnp.inf, lasso.dtype),
         stale=jnp.ones(2 * size, bool),
         ranks=jnp.full_like(here, size),
-        count=jnp.int32(0),
+        splits=jnp.int32(0),
         finished=jnp.bool_(False),
         converged=jnp.bool_(True),
     )
     return while_loop(
-        lambda tree: ~tree.finished & (tree.count < limit), lambda tree: split(refresh(tree)), root
+        lambda tree: ~tree.finished & (tree.splits < limit), lambda tree: split(refresh(tree)), root
     )

@@ -74,7 +74,7 @@ class RegressionCost(SegmentCost):
     table: Float[Array, "n+1 n+1"]
     status: Int32[Array, ""]
 
-    @property
+    @property  # type: ignore[misc]
     def n(self) -> int:  # type: ignore[override]
         return self.table.shape[-1] - 1
 
@@ -103,7 +103,7 @@ def segment_cost(
     finite = jnp.isfinite(cost.table)
     scale = jnp.asarray(data.response.scale, cost.table.dtype)
     table = jnp.where(finite, jnp.where(finite, cost.table, 0) * scale * scale, jnp.inf)
-    return RegressionCost(table, first_failure(data.response.status, bad_lasso, cost.status))
+    return RegressionCost(table, first_failure(data.response.status, bad_lasso, cost.status))  # type: ignore[call-arg]
 
 
 @jax.jit(static_argnums=2)
@@ -156,7 +156,7 @@ def cost_between(
     ends = np.concatenate([inner, np.full(len(inner) + 1, last), *runs]).astype(np.int32)
     costs, converged = sample.costs(positions[starts], positions[ends], lasso)
     table = jnp.full((last + 1, last + 1), jnp.inf, costs.dtype).at[ends, starts].set(costs)
-    return RegressionCost(table, convergence_status(converged))
+    return RegressionCost(table, convergence_status(converged))  # type: ignore[call-arg]
 
 
 def convergence_status(converged: Bool[Array, "..."]) -> Int32[Array, ""]:

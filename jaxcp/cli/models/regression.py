@@ -33,7 +33,7 @@ def run(request: Request) -> list[Report]:
     names = _predictors(request)
     matrix = request.table.matrix(names)
     problems = [np.column_stack([one.values, matrix[one.rows]]) for one in series]
-    fit = functools.partial(
+    fit: Any = functools.partial(
         jaxcp.regression.fit,
         intercept=not request.no_intercept,
         standardize=True,
