@@ -37,7 +37,7 @@ def main() -> None:
 
     figure = Figure(figsize=(9, 3.4), layout="constrained")
     ax = plot.intensity(tumour, best, figure.subplots(), exposure=normal)
-    ax.set(xlabel="bin", ylabel="tumour reads per normal read", ylim=(0, 1.5 * best.rate.max()))
+    ax.set(xlabel="bin", ylabel="tumour reads per normal read", ylim=(0.1, None), yscale="log")
     figure.savefig(arguments.figure, dpi=90)
 
 
