@@ -26,8 +26,8 @@ def paper_settings(n: int) -> dict[str, Any]:
     return {"lasso": lasso, "penalty": lasso / 4, "min_size": n // 4}
 
 
-def draw(n: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    data = simulate.regression(jax.random.key(seed), n, num_changes=2)
+def draw(n: int, seed: int = 0, p: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    data = simulate.regression(jax.random.key(seed), n, p, num_changes=2)
     return np.asarray(data.x), np.asarray(data.y)
 
 
@@ -107,8 +107,8 @@ def large() -> Iterator[str]:
 
 @job()
 def defaults() -> Iterator[str]:
-    """Each library with no tuning, on the three-segment model."""
-    problems, truth = [draw(200, seed) for seed in range(10)], np.array([60, 140])
+    """Each library with no tuning, on the three-segment model. fastcpd is too slow at p = 400."""
+    problems, truth = [draw(200, seed, p=40) for seed in range(10)], np.array([60, 140])
 
     def accuracy(found: list[list[int]]) -> str:
         right = sum(len(changes) == len(truth) for changes in found)
@@ -119,7 +119,7 @@ def defaults() -> Iterator[str]:
         return list(fastcpd.segmentation.detect_lasso(np.column_stack([y, x]), cp_only=True).cp_set)
 
     yield compare(
-        "regression, exact, defaults, n = 200, p = 400",
+        "regression, exact, defaults, n = 200, p = 40",
         lambda: [regression.fit(x, y).tolist() for x, y in problems],
         "fastcpd Lasso",
         lambda: [theirs(x, y) for x, y in problems[:_FASTCPD_PROBLEMS]],

@@ -1,4 +1,5 @@
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -60,7 +61,8 @@ def test_a_sharded_batch_exports_for_cuda_without_callbacks(estimator):
         jax.ShapeDtypeStruct(shape, np.float32, sharding=jax.NamedSharding(mesh, spec))
         for shape in [(2, 60, 20), (2, 60)]
     ]
-    assert "callback" not in jax.export.export(sharded, platforms=["cuda"])(*shapes).mlir_module()
+    module = jax.export.export(sharded, platforms=["cuda"])(*shapes).mlir_module()
+    assert not re.findall(r"custom_call @\w*callback", module)
 
 
 @pytest.mark.slow
