@@ -120,7 +120,7 @@ def _holds_dates(parts: list[Any], window: Any) -> bool:
 def _axis(parts: list[Any], window: Any) -> _Axis:
     arrays = [as_floats(part, "times") for part in parts]
     if is_traced(arrays):
-        times = jnp.concatenate(arrays)
+        times: Any = jnp.concatenate(arrays)
     else:
         times = (arrays[0] if len(arrays) == 1 else np.concatenate(arrays)).astype(
             float, copy=False

@@ -50,18 +50,16 @@ def segment(
     data = prepare_counts(counts, exposure)
     min_size, statuses = _checked_min_size(data, min_size), list(data.statuses)
     room = data.n // min_size - 1 if max_changes is None else static_int(max_changes, "max_changes")
-    settings = []
-    for name, value in (("penalty", penalty), ("dispersion", dispersion)):
-        if value is not None:
-            value, status = scalar_setting(value, name, positive=name == "dispersion")
-            value = jnp.asarray(value, data.values.dtype)
-            statuses.append(status)
-        settings.append(value)
+    price, bad_penalty = _optional_setting(penalty, "penalty", data)
+    spread, bad_dispersion = _optional_setting(dispersion, "dispersion", data, positive=True)
+    statuses += [bad_penalty, bad_dispersion]
     if candidates is not None:
         candidates, bad_candidates = checked_candidates(candidates, data.n)
         candidates = _without_padding(candidates, data.n)
         statuses.append(bad_candidates)
-    result = _segment(data.values, data.exposure, *settings, candidates, statuses, min_size, room)
+    result = _segment(
+        data.values, data.exposure, price, spread, candidates, statuses, min_size, room
+    )
     return with_labels(result, data)
 
 
@@ -94,6 +92,15 @@ def refit(
         candidates=preliminary.changes,
     )
     return dataclasses.replace(result, status=first_failure(result.status, preliminary.status))
+
+
+def _optional_setting(
+    value: Any, name: str, data: Counts, positive: bool = False
+) -> tuple[Any, Any]:
+    if value is None:
+        return None, 0
+    value, status = scalar_setting(value, name, positive=positive)
+    return jnp.asarray(value, data.values.dtype), jnp.asarray(status, jnp.int32)
 
 
 def _checked_min_size(data: Counts, min_size: int) -> int:

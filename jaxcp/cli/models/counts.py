@@ -46,8 +46,8 @@ def rate_reports(problems: Sequence[tuple[Series, np.ndarray]], request: Request
     reports = []
     for problem, pair in zip(problems, arrays, strict=True):
         is_short = len(pair[0]) <= _MOST_POSITIONS
-        fitted = next(short) if is_short else jax.device_get(fit(*pair, _candidates(*pair)))
-        reports.append(_report(*problem, *fitted, request))
+        result, dispersion = next(short) if is_short else fit(*pair, _candidates(*pair))
+        reports.append(_report(*problem, jax.device_get(result), float(dispersion), request))
     return reports
 
 
