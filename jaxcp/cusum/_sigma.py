@@ -51,9 +51,10 @@ def slope_heuristic(
 ) -> Float[Array, ""]:
     """The product `L * sigma**2` of the multiscale penalty, read off the data's own overfitting.
 
-    Past the true number of changes, the least residual sum of squares falls in proportion to the
-    penalty's term `2 * sum(log(n / segment length))`. That slope is the minimal penalty, and this
-    returns twice it. Use it as `jaxcp.mean.multiscale(y, sigma=value**0.5, L=1)`.
+    Past the true number of changes, the least residual sum of squares with k segments falls in
+    proportion to `2 * k * (1 + log(n / k))`, twice the log of the number of such fits. That slope
+    is the minimal penalty, and this returns twice it, about `1.2 * sigma**2` in Gaussian noise.
+    Use it as `jaxcp.mean.multiscale(y, sigma=value**0.5, L=1)`.
 
     Args:
         y: One series. Under `jit`, bad input gives NaN.
@@ -101,8 +102,8 @@ def _from_differences(values: Array, method: str) -> Array:
 def _twice_the_slope(values: Array, max_changes: int) -> Array:
     n = len(values)
     fits = best_partitions(MeanCost(values), max_changes)[max_changes // 2 :]
-    lengths = jnp.diff(fits.changes, axis=1, prepend=jnp.int32(0), append=jnp.int32(n))
-    shapes = 2 * jnp.sum(jnp.log(n / jnp.where(lengths > 0, lengths, n).astype(values.dtype)), 1)
+    segments = jnp.arange(max_changes // 2, max_changes + 1, dtype=values.dtype) + 1
+    shapes = 2 * segments * (1 + jnp.log(n / segments))
     shapes -= jnp.mean(shapes)
     slope = jnp.sum(shapes * (jnp.mean(fits.objective) - fits.objective)) / jnp.sum(shapes**2)
     # Without noise the slope is zero, which is no penalty.

@@ -40,7 +40,7 @@ def multiscale_by_slope(y: Array, *, max_changes: int | None = None) -> Segmenta
 
 def all_intervals_hold(result: Any, data: Segmentation) -> Array:
     """Whether every interval holds a true change; true if there is no interval."""
-    return jnp.sum(_holds(result.intervals, data)) == result.num_changes
+    return jnp.sum(_holds(result.intervals, data), dtype=jnp.int32) == result.num_changes
 
 
 def interval_coverage(result: Any, data: Segmentation) -> Array:
