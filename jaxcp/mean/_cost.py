@@ -23,7 +23,7 @@ class MeanCost(SegmentCost):
     weights: Float[Array, " n"] | None = None
 
     @property
-    def n(self) -> int:  # type: ignore[override]
+    def n(self) -> int:
         return len(self.values)
 
     def marks(self) -> _Sums:
@@ -56,7 +56,7 @@ class LengthAdjusted(SegmentCost):
     min_size: int = eqx.field(static=True)
 
     @property
-    def n(self) -> int:  # type: ignore[override]
+    def n(self) -> int:
         return self.cost.n
 
     def marks(self) -> tuple[Any, Int32[Array, " n+1"]]:

@@ -1,6 +1,7 @@
 """What the partition search needs to know about a model."""
 
 import abc
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,7 +15,13 @@ class SegmentCost(eqx.Module):
         n: The length of the series, as a static field or a property.
     """
 
-    n: eqx.AbstractVar[int]
+    if TYPE_CHECKING:
+
+        @property
+        def n(self) -> int: ...
+
+    else:
+        n: eqx.AbstractVar[int]
 
     def marks(self) -> PyTree[Float[Array, "... boundaries"]]:
         """What `between` needs at each boundary 0, ..., n, along the last axis of every leaf.

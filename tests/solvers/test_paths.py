@@ -31,6 +31,13 @@ def test_arguments_that_are_unused_empty_or_simplified_away_are_harmless():
     assert jax.jit(jax.vmap(native(wasteful)))(*args)[0].tolist() == [[3] * 5] * 2
 
 
+def test_constant_and_repeated_arguments_are_harmless():
+    constant = np.linspace(0, 1, 5000)
+    mixed = native(lambda a, b, x, same: powers(a * x, 3) + b * same)
+    found = jax.jit(lambda x: mixed(constant, jnp.asarray(constant) + 1, x, x))(np.array(0.5))
+    np.testing.assert_allclose(found, powers(constant / 2, 3) + (constant + 1) / 2)
+
+
 @pytest.mark.parametrize("rows", [3, 5000])
 def test_large_arrays_survive_the_passes_that_hand_work_to_threads_and_libraries(rows):
     def wide(x):
