@@ -110,7 +110,9 @@ def test_derivatives_in_both_modes_equal_finite_differences(code_path):
         return forward(*direction), jax.linear_transpose(forward, *point)(cotangent)
 
     def moved(step):
-        return solve(*(p + step * d for p, d in zip(point, direction, strict=True)), 1.0)[:2]
+        # Differences magnify a solver's tolerance, so they come from the one that ends exactly.
+        with use_path("cpu"):
+            return solve(*(p + step * d for p, d in zip(point, direction, strict=True)), 1.0)[:2]
 
     forward, reverse = derivatives(point)
     differences = [(a - b) / 2e-6 for a, b in zip(moved(1e-6), moved(-1e-6), strict=True)]
