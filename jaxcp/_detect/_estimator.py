@@ -163,7 +163,7 @@ def _lines(samples: Samples, places: Array, sloped: Array) -> tuple[Array, Array
     centred = points - means[segment_ids(places, len(points))]
     covariance, spread = segment_means(centred * centred[:, 1:], samples.weights, places)[0].T
     usable = sloped & (spread > 0)
-    return *means.T, jnp.where(usable, covariance / jnp.where(usable, spread, 1), 0)
+    return means[:, 0], means[:, 1], jnp.where(usable, covariance / jnp.where(usable, spread, 1), 0)
 
 
 def _trimmed(found: Detection, n: int) -> Detection:

@@ -1,6 +1,6 @@
 """What the residuals of a fit say about the noise, and how likely they are under it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int32
@@ -65,7 +65,7 @@ def _autoregressions(samples: Samples, errors: Array, least: Array) -> tuple[Arr
     """
     m, positions = samples.size, samples.positions
 
-    def raise_order(state: tuple[Array, ...], order: Array) -> tuple[tuple[Array, ...], tuple]:
+    def raise_order(state: Any, order: Array) -> tuple[Any, tuple[Array, Array]]:
         forward, backward, head, charge = state
         # The first samples have too short a past, and keep their errors from a lower order.
         head += forward[order - 1] ** 2

@@ -77,7 +77,7 @@ class SingleChange(CusumFit):
     critical_value: Float[Array, "*batch"]
 
 
-Fit = TypeVar("Fit", bound=BinaryFit | CusumFit)
+Fit = TypeVar("Fit", BinaryFit, CusumFit, RadiusFit, SingleChange)
 
 
 def in_user_units(fit: Fit, series: Series) -> Fit:

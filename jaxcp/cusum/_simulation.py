@@ -109,7 +109,7 @@ def _with_changes(cusums: Array, sigma: Array) -> tuple[Array, Array]:
     """For each trial change, the statistic and the estimate's error times its squared size."""
     n = len(cusums)
     changes = np.array([max(round(share * n), 1) for share in _SHARES], np.int32)
-    energies, changes = (grid.ravel() for grid in np.meshgrid(np.float32(_ENERGIES), changes))
+    energies = np.tile(np.array(_ENERGIES, np.float32), len(changes))
 
     def trial(case: tuple[Array, Array]) -> tuple[Array, Array]:
         energy, change = case
@@ -119,4 +119,4 @@ def _with_changes(cusums: Array, sigma: Array) -> tuple[Array, Array]:
             jnp.float32
         ) * found.squared_size
 
-    return lax.map(trial, (energies, changes))
+    return lax.map(trial, (energies, np.repeat(changes, len(_ENERGIES))))
