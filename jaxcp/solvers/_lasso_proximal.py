@@ -97,6 +97,8 @@ def solve_on_support(
     right: Float[Array, "m columns"],
 ) -> Float[Array, "m columns"]:
     """Solve each interval's normal equations on its active columns, differentiably."""
+    # Without an intercept its column is zero, and a cotangent there would have no solution.
+    active &= jnp.any(x != 0, axis=0)
 
     def gram(vectors: Array) -> Array:
         fitted = jnp.where(rows, product(jnp.where(active, vectors, 0), x.T), 0)
