@@ -26,10 +26,10 @@ def device_budget(device: Any) -> int:
     limit = (device.memory_stats() or {}).get("bytes_limit")
     if limit:
         return limit // 2
-    return min(_CPU_BUDGET, _host_memory() // (2 * usable_cores()))
+    return min(_CPU_BUDGET, host_memory() // (2 * usable_cores()))
 
 
-def _host_memory() -> int:
+def host_memory() -> int:
     limits = [2**62]
     if hasattr(os, "sysconf"):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))

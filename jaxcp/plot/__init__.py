@@ -1,13 +1,9 @@
-"""Gathers the `__all__` of each module in this package."""
+"""Plots of results, drawn with matplotlib."""
 
-import importlib
-import pkgutil
-from typing import Any
+from jaxcp.plot._cusum import cusum_matrix
+from jaxcp.plot._intensity import intensity
+from jaxcp.plot._regression import coefficients
+from jaxcp.plot._series import series
+from jaxcp.plot._sphere import mean_surfaces
 
-
-def __getattr__(name: str) -> Any:
-    for found in [] if name.startswith("_") else pkgutil.iter_modules(__path__):
-        module = importlib.import_module(f"{__name__}.{found.name}")
-        if name in getattr(module, "__all__", ()):
-            return getattr(module, name)
-    raise AttributeError(name)
+__all__ = ["coefficients", "cusum_matrix", "intensity", "mean_surfaces", "series"]

@@ -12,8 +12,6 @@ from jaxcp.segmentation import Segmentation
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["cusum_matrix"]
-
 _ROWS = 40
 _MAX_COLUMNS = 2000
 # Noise alone reaches about 4, so a scale that ends well above it leaves noise pale.

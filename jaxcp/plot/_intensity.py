@@ -11,8 +11,6 @@ from jaxcp.plot._series import changes_of_one, series
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["intensity"]
-
 
 def intensity(
     counts: Any, result: RateFit, ax: "Axes | None" = None, *, exposure: Any = None

@@ -12,8 +12,6 @@ from jaxcp.regression._data import as_matrix
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["coefficients"]
-
 # A segment needs this share of the width to hold its numbers.
 _NARROWEST_LABELLED = 0.07
 

@@ -10,8 +10,6 @@ from jaxcp.segmentation import Segmentation, StepFit
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["series"]
-
 _DATA, _FIT, _CHANGE = "#8a94a0", "#0b5cad", "#d1495b"
 # Beyond this many samples only each stretch's extremes are drawn, which looks the same.
 _MAX_POINTS = 20_000

@@ -11,8 +11,6 @@ from jaxcp.sphere import to_grid
 if TYPE_CHECKING:
     from matplotlib.figure import FigureBase
 
-__all__ = ["mean_surfaces"]
-
 _NEGATIVE, _POSITIVE = "#4393c3", "#d6604d"
 _MAX_SEGMENTS = 8
 

@@ -1,13 +1,21 @@
-"""Gathers the `__all__` of each module in this package."""
+"""Data with known changes. Each simulator takes a key first and draws one replication."""
 
-import importlib
-import pkgutil
-from typing import Any
+from jaxcp.simulate._mean import blocks, pure_noise, steps
+from jaxcp.simulate._poisson import PoissonSimulation, poisson_counts, poisson_process
+from jaxcp.simulate._regression import RegressionSimulation, regression
+from jaxcp.simulate._simulation import Simulation
+from jaxcp.simulate._sphar import sphar, sphar_scenario
 
-
-def __getattr__(name: str) -> Any:
-    for found in [] if name.startswith("_") else pkgutil.iter_modules(__path__):
-        module = importlib.import_module(f"{__name__}.{found.name}")
-        if name in getattr(module, "__all__", ()):
-            return getattr(module, name)
-    raise AttributeError(name)
+__all__ = [
+    "PoissonSimulation",
+    "RegressionSimulation",
+    "Simulation",
+    "blocks",
+    "poisson_counts",
+    "poisson_process",
+    "pure_noise",
+    "regression",
+    "sphar",
+    "sphar_scenario",
+    "steps",
+]

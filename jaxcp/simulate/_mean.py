@@ -12,8 +12,6 @@ from jaxcp.segmentation import Status, first_failure, segment_ids
 from jaxcp.simulate._simulation import Simulation, true_changes
 from jaxcp.solvers._loops import scan
 
-__all__ = ["blocks", "pure_noise", "steps"]
-
 # Donoho and Johnstone's Blocks: positions in hundredths of the series, and jumps.
 _BLOCKS_POSITIONS = np.array([10, 13, 15, 23, 25, 40, 44, 65, 76, 78, 81])
 _BLOCKS_JUMPS = np.array([4, -5, 3, -4, 5, -4.2, 2.1, 4.3, -3.1, 2.1, -4.2])

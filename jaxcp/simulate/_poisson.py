@@ -20,8 +20,6 @@ from jaxcp.segmentation import Status, first_failure, segment_ids
 from jaxcp.simulate._simulation import Simulation, true_changes
 from jaxcp.solvers._loops import varying
 
-__all__ = ["PoissonSimulation", "poisson_counts", "poisson_process"]
-
 _MOST_EVENTS = 200_000_000
 # JAX draws Poisson counts in float32, which distorts them above this mean. Their skewness is
 # then under 0.01, and a rounded normal stands in.

@@ -13,8 +13,6 @@ from jaxcp.segmentation import first_failure, segment_ids
 from jaxcp.simulate._simulation import Simulation, true_changes
 from jaxcp.solvers._loops import scan
 
-__all__ = ["RegressionSimulation", "regression"]
-
 _PAPER_SHARES = {1: (0.5,), 2: (0.3, 0.7)}
 _TOEPLITZ_BASE = 0.8
 _EQUICORRELATION = 0.2

@@ -9,8 +9,6 @@ from jaxtyping import Array, Float, Int32, Shaped
 from jaxcp._checks import as_floats, namespace, require
 from jaxcp.segmentation import Segmentation, Status
 
-__all__ = ["Simulation"]
-
 
 class Simulation(Segmentation):
     """One simulated data set. It is the true segmentation, so any metric takes it as the truth.

@@ -22,8 +22,6 @@ from jaxcp.simulate._simulation import Simulation, true_changes
 from jaxcp.solvers._loops import scan
 from jaxcp.sphar._multipoles import spread
 
-__all__ = ["sphar", "sphar_scenario"]
-
 
 def sphar(
     key: PRNGKeyArray,

@@ -94,7 +94,7 @@ def load(source: ConfigSource, overrides: Mapping[str, Any] | None) -> tuple[Con
     except pydantic.ValidationError as invalid:
         # A misspelt key also leaves the right one missing, and the misspelling is the cause.
         first = min(invalid.errors(), key=lambda error: error["type"] != "extra_forbidden")
-        raise ValueError(_explain(first)) from None
+        raise ValueError(explain_error(first)) from None
 
 
 def _override(tables: dict[str, Any], key: str, value: Any) -> None:
@@ -117,7 +117,7 @@ def _override(tables: dict[str, Any], key: str, value: Any) -> None:
         entry[name] = value
 
 
-def _explain(error: Any) -> str:
+def explain_error(error: Any) -> str:
     steps = error["loc"]
     place = "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in steps)[1:]
     if error["type"] == "extra_forbidden":

@@ -112,12 +112,12 @@ def plan_study(config: Config, folder: Path, dtype: str) -> Plan:
 
     def tasks_on(setting: Call, size: int = 0) -> Iterator[Task]:
         for method, metrics in scored:
-            filled = [_with_data_parameters(call, setting) for call in (method, *metrics)]
+            filled = [with_data_parameters(call, setting) for call in (method, *metrics)]
             yield Task(setting, filled[0], tuple(filled[1:]), config.seed, dtype, size)
 
     # Before any generator is traced, which is the slow part of these checks.
     _check_compilations(task for _, setting in settings for task in tasks_on(setting))
-    sizes = [_checked_size(setting, place, dtype) for place, setting in settings]
+    sizes = [checked_size(setting, place, dtype) for place, setting in settings]
     for grid in data:
         _check_references([*methods, *shared_metrics, *itertools.chain(*own_metrics)], grid, dtype)
     tasks = [
@@ -223,14 +223,14 @@ def _data_parameters(setting: Call) -> dict[str, Any]:
     }
 
 
-def _with_data_parameters(call: Call, setting: Call) -> Call:
+def with_data_parameters(call: Call, setting: Call) -> Call:
     """Replace "data.sigma" by the generator's parameter. Other names are left for the data."""
     known = _data_parameters(setting)
     found = {n: known[v] for n, v in call.parameters.items() if isinstance(v, str) and v in known}
     return dataclasses.replace(call, parameters=call.parameters | found) if found else call
 
 
-def _checked_size(setting: Call, place: str, dtype: str) -> int:
+def checked_size(setting: Call, place: str, dtype: str) -> int:
     try:
         return data_bytes(setting, dtype)
     except Exception as error:

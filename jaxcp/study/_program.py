@@ -16,7 +16,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from jaxcp._resources import _host_memory, device_budget, is_out_of_memory
+from jaxcp._resources import device_budget, host_memory, is_out_of_memory
 from jaxcp.study._labels import describe_bytes
 from jaxcp.study._plan import Task
 from jaxcp.study._replication import replicate, root_key, study_flags
@@ -109,10 +109,10 @@ class Program:
                 block //= 2
                 continue
             # The system would kill the whole process, where an accelerator raises an error.
-            if block == 1 and device.platform == "cpu" and compiled.memory > _host_memory():
+            if block == 1 and device.platform == "cpu" and compiled.memory > host_memory():
                 raise MemoryError(
                     f"one replication needs {describe_bytes(compiled.memory)}, "
-                    f"and this host has {describe_bytes(_host_memory())}"
+                    f"and this host has {describe_bytes(host_memory())}"
                 )
             if block == 1 or compiled.memory <= budget:
                 return compiled

@@ -41,7 +41,7 @@ def data_shapes(generator: Call, dtype: str) -> Any:
     known = {name: np.asarray(value, dtype) for name, value in generator.traced.items()}
 
     def simulate(key_data: Array) -> Any:
-        return _invoke(generator, known, {"key": root_key(key_data)})
+        return invoke(generator, known, {"key": root_key(key_data)})
 
     with study_flags(dtype):
         return eqx.filter_eval_shape(simulate, np.zeros(2, np.uint32))
@@ -60,13 +60,13 @@ def replicate(
     generator, method, *metrics = calls
     data_key, method_key, metric_key = jax.random.split(key, 3)
     # Without the barrier XLA could fuse the data into each method, and round them differently.
-    arrays, rest = eqx.partition(_invoke(generator, traced[0], {"key": data_key}), eqx.is_array)
+    arrays, rest = eqx.partition(invoke(generator, traced[0], {"key": data_key}), eqx.is_array)
     data = eqx.combine(jax.lax.optimization_barrier(arrays), rest)
-    result = _invoke(method, traced[1], {"key": method_key, "data": data})
+    result = invoke(method, traced[1], {"key": method_key, "data": data})
     status = first_failure(_status_of(data), _status_of(result))
     scores: dict[str, Array] = {}
     for metric, values in zip(metrics, traced[2:], strict=True):
-        score = _invoke(metric, values, {"key": metric_key, "data": data, "result": result})
+        score = invoke(metric, values, {"key": metric_key, "data": data, "result": result})
         for column, value in _columns(metric.label, score):
             if column in scores or column.partition(".")[0] in _RESERVED_COLUMNS:
                 raise ValueError(f"the column {column!r} is taken; give the metric another label")
@@ -85,16 +85,16 @@ def describe_error(error: BaseException) -> str:
     return text
 
 
-def _invoke(call: Call, traced: Mapping[str, Any], available: Mapping[str, Any]) -> Any:
+def invoke(call: Call, traced: Mapping[str, Any], available: Mapping[str, Any]) -> Any:
     arguments = {}
     for name, value in call.parameters.items():
         if isinstance(value, str) and value.startswith(FROM_DATA) and "data" in available:
-            arguments[name] = _field(available["data"], value.removeprefix(FROM_DATA))
+            arguments[name] = field_of(available["data"], value.removeprefix(FROM_DATA))
         else:
             arguments[name] = traced[name] if name in traced else _hashable(value)
     for name, source in call.signature.supplied.items():
         arguments[name] = (
-            available[source] if source in available else _field(available["data"], source)
+            available[source] if source in available else field_of(available["data"], source)
         )
     return call.plugin.function(**arguments)
 
@@ -108,7 +108,7 @@ def field_names(data: Any) -> list[str]:
     return [name for name in map(str, names) if not name.startswith("_")]
 
 
-def _field(data: Any, name: str) -> Any:
+def field_of(data: Any, name: str) -> Any:
     if name == "y" and eqx.is_array(data):
         return data
     if name not in (fields := field_names(data)):

@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxcp import tune
 from jaxcp.segmentation import Status
 from jaxcp.study._grid import Call, digest
-from jaxcp.study._replication import _field, _invoke, describe_error, root_key, study_flags
+from jaxcp.study._replication import describe_error, field_of, invoke, root_key, study_flags
 from jaxcp.study._tuning_config import Tuning, read_tuning
 
 _VALUES_SHOWN = 8
@@ -70,7 +70,7 @@ def tune_from_config(path: Path, out: Path, default_dtype: str) -> str:
 def _draw(generator: Call, key: PRNGKeyArray) -> tuple[Any, Array]:
     """One replication, and the key for whatever else is random about it."""
     data_key, other_key = jax.random.split(key)
-    return _invoke(generator, _known(generator), {"key": data_key}), other_key
+    return invoke(generator, _known(generator), {"key": data_key}), other_key
 
 
 def _known(call: Call) -> dict[str, Any]:
@@ -83,14 +83,14 @@ def _loss(name: str, method: Call, parameters: dict[str, Array], replication: An
 
     def estimator(y: Array) -> Any:
         available = {"y": y, "data": data, "key": method_key}
-        return _invoke(method, _known(method) | parameters, available)
+        return invoke(method, _known(method) | parameters, available)
 
-    y = _field(data, "y")
+    y = field_of(data, "y")
     if name == "held_out_error":
         return tune.held_out_error(estimator, y)
     if name == "thinning_error":
         given = method.parameters.get("exposure")
-        exposure = _field(data, "exposure") if isinstance(given, str) else given
+        exposure = field_of(data, "exposure") if isinstance(given, str) else given
         return tune.thinning_error(loss_key, estimator, y, exposure=exposure)
     if name == "label_loss":
         return tune.label_loss(estimator(y), data)
@@ -102,7 +102,7 @@ def _try_start(tuning: Tuning, key: PRNGKeyArray) -> None:
 
     def fit(key: PRNGKeyArray) -> None:
         available = {"data": _draw(tuning.data, key)[0], "key": key}
-        _invoke(tuning.method, _known(tuning.method) | tuning.start, available)
+        invoke(tuning.method, _known(tuning.method) | tuning.start, available)
 
     def loss(parameters: dict[str, Any], key: PRNGKeyArray) -> Array:
         return _loss(tuning.config.loss, tuning.differentiable, parameters, _draw(tuning.data, key))

@@ -11,9 +11,9 @@ import pydantic
 from pydantic import ConfigDict, Field
 
 from jaxcp import tune
-from jaxcp.study._config import TOP_LEVEL_ADVICE, Count, Entry, _explain
+from jaxcp.study._config import TOP_LEVEL_ADVICE, Count, Entry, explain_error
 from jaxcp.study._grid import Call, grid_of
-from jaxcp.study._plan import _checked_size, _with_data_parameters
+from jaxcp.study._plan import checked_size, with_data_parameters
 from jaxcp.study._plugin import Kind, Plugin, hint, signature_of
 from jaxcp.study._toml import read_toml
 
@@ -76,8 +76,8 @@ def read_tuning(path: Path, default_dtype: str) -> Tuning:
     whole = Entry(**fixed, **{name: {"value": value.tolist()} for name, value in start.items()})
 
     data = _one_call(config.data, "generator", "data", folder)
-    _checked_size(data, "data", str(config.dtype))
-    method = _with_data_parameters(_one_call(whole, "method", "method", folder), data)
+    checked_size(data, "data", str(config.dtype))
+    method = with_data_parameters(_one_call(whole, "method", "method", folder), data)
     sources = set(method.signature.supplied.values())
     if config.loss in ("held_out_error", "thinning_error") and sources & {"x", "data"}:
         raise ValueError(f"loss: {config.loss} splits y alone, but {method.name} reads more data")
@@ -100,7 +100,7 @@ def _validated(tables: dict[str, Any]) -> TuningConfig:
     try:
         return TuningConfig.model_validate(tables)
     except pydantic.ValidationError as invalid:
-        raise ValueError(_explain(invalid.errors()[0])) from None
+        raise ValueError(explain_error(invalid.errors()[0])) from None
 
 
 def _start(name: str, value: Any) -> np.ndarray:
