@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxcp.solvers._loops import while_loop
+from jaxcp.solvers._loops import read, scan, while_loop, write
 
 Moments = Array | list[list[Array]]
 Solution = Float[Array, "p *batch"]
@@ -23,10 +23,14 @@ Solution = Float[Array, "p *batch"]
 # first wrong sign is slower and cannot (Murty's rule), so it takes over after this many rounds.
 _BLOCK_ROUNDS = 4
 _MAX_ROUNDS = 200
+# Unrolled elimination is faster, but XLA's time to compile it grows exponentially with the size.
+_LARGEST_UNROLLED = 3
 
 
 def least_squares_loss(moments: Moments, ridge: float) -> Float[Array, "*batch"]:
     """The smallest residual sum of squares, without forming the solution."""
+    if len(moments) - 1 > _LARGEST_UNROLLED:
+        return loss_at(moments, least_squares(moments, ridge), ridge)
     upper = [list(row[i:]) for i, row in enumerate(moments)]
     while len(upper) > 1:
         (pivot, *first), *rest = upper
@@ -119,6 +123,8 @@ def _correlation(moments: Array, solution: Solution, ridge: float) -> Solution:
 
 def _solve(system: Float[Array, "p p+1 *batch"], ridge: float) -> Solution:
     """Gaussian elimination on `[gram | right-hand side]`, which needs no pivoting here."""
+    if len(system) > _LARGEST_UNROLLED:
+        return _solve_in_a_loop(system, ridge)
     rows = []
     while len(system):
         rows.append(system[0, 1:] / (jnp.abs(system[0, 0]) + ridge))
@@ -127,3 +133,14 @@ def _solve(system: Float[Array, "p p+1 *batch"], ridge: float) -> Solution:
     for row in reversed(rows):
         solution.insert(0, row[-1] - sum(row[j] * known for j, known in enumerate(solution)))
     return jnp.stack(solution)
+
+
+def _solve_in_a_loop(system: Float[Array, "p p+1 *batch"], ridge: float) -> Solution:
+    """Gauss-Jordan elimination, whose steps all have one shape."""
+
+    def eliminate(system: Array, k: Array) -> tuple[Array, None]:
+        row = read(system, k)
+        row = row / (jnp.abs(read(row, k)) + ridge)
+        return write(system - read(system, k, 1)[:, None] * row[None], k, row), None
+
+    return scan(eliminate, system, jnp.arange(len(system), dtype=jnp.int32))[0][:, -1]

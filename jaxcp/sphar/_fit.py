@@ -22,7 +22,7 @@ from jaxcp.sphar._segments import estimate
 
 _DEFAULT_MIN_SIZE = 5
 # The solver is unrolled over the lags, so compile time grows with the order.
-_MAX_ORDER = 24
+_MAX_ORDER = 12
 
 
 class _Model(NamedTuple):

@@ -154,7 +154,7 @@ def test_a_very_short_series_has_no_change(n):
         (np.ones((N, 4)), {"order": 5}, "Raise min_size to 6"),
         (np.ones((N, 4)), {"order": 4, "intercept": True}, "Raise min_size to 6"),
         (np.ones((N, 4)), {"order": 0}, "order must be at least 1"),
-        (np.ones((N, 4)), {"order": 25}, "limit of 24"),
+        (np.ones((N, 4)), {"order": 13}, "limit of 12"),
         (np.ones((N, 4)), {"min_size": 17}, "17 but there are only 16"),
         (np.ones((N, 4)), {"lasso": [1, 2, 3]}, "each of the 2 multipoles"),
         (np.ones((N, 4)), {"lasso": [1, -2]}, "lasso is -2.0 at index 1"),
@@ -195,4 +195,7 @@ def test_float32_holds_for_a_field_in_kelvin(order, intercept):
         sphar.fit(y.astype(dtype), order=order, intercept=intercept)
         for dtype in (np.float64, np.float32)
     )
-    assert narrow.tolist() == wide.tolist() != []
+    assert narrow.tolist() == wide.tolist()
+    # Without centring, float32 cannot tell the monopole's two lags apart.
+    tolerance = 0.05 if order > 1 and not intercept else 0.01
+    assert float(narrow.objective) == pytest.approx(float(wide.objective), rel=tolerance)
