@@ -22,7 +22,6 @@ HEADER = (
 )
 # Wall time is the measure. Processor time lets one profile on a busy machine.
 _clock = time.process_time if os.environ.get("JAXCP_BENCH_CLOCK") == "cpu" else time.perf_counter
-_compile_seconds: list[float] = []
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,40 +69,33 @@ def compare(
 
     `agree(our_answer, peer_answer)` says how far the answers match, and raises if they should and
     do not. A slow peer may solve only the first `peer_problems`. Peak memory is that of the whole
-    process before the peer has run, so put the row whose memory matters first in its job.
+    process so far, so put the row whose memory matters first in its job. Compile time is what the
+    first call takes beyond a later one, tracing included.
     """
-    _compile_seconds.clear()
-    jax.block_until_ready(ours())
-    compile_time = sum(_compile_seconds)
+    first_call, _ = best_time(ours, repeats=1)
     our_time, our_answer = best_time(ours)
+    compile_time = max(first_call - our_time, 0)
     our_time /= problems
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    cells = [label, _duration(our_time), peer_name, "", "", ""]
+    cells = [label, duration(our_time), peer_name, "", "", ""]
     if peer is not None:
         peer_time, peer_answer = best_time(peer)
         peer_time /= peer_problems or problems
         verdict = agree(our_answer, peer_answer) if agree else "another objective"
-        cells[3:] = [_duration(peer_time), f"{peer_time / our_time:.3g}x", verdict]
+        cells[3:] = [duration(peer_time), f"{peer_time / our_time:.3g}x", verdict]
     return "| " + " | ".join([*cells, f"{compile_time:.1f} s", f"{peak:.0f} MB"]) + " |"
 
 
-def _duration(seconds: float) -> str:
+def duration(seconds: float) -> str:
     for unit, size in (("s", 1.0), ("ms", 1e-3)):
         if seconds >= size:
             return f"{seconds / size:.3g} {unit}"
     return f"{seconds * 1e6:.3g} µs"
 
 
-def _record_compilation(event: str, seconds: float, **_: Any) -> None:
-    # Tracing is left out of this sum because JAX reports nested traces more than once.
-    if event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
-        _compile_seconds.append(seconds)
-
-
 def main() -> None:
     """Run the jobs named on the command line, or all of the module's, and print a table."""
     if sys.argv[1:2] == ["--in-process"]:
-        jax.monitoring.register_event_duration_secs_listener(_record_compilation)
         for row in _jobs[sys.argv[2]].rows():
             print(row, flush=True)
         return
@@ -111,6 +103,7 @@ def main() -> None:
         sys.exit(f"no job named {', '.join(sorted(unknown))}; the jobs are {', '.join(_jobs)}")
     print(HEADER, flush=True)
     available = sorted(os.sched_getaffinity(0))
+    failed = False
     for name in sys.argv[1:] or _jobs:
         chosen = _jobs[name]
         environment = os.environ | {
@@ -120,4 +113,5 @@ def main() -> None:
         # The child inherits this set of cores.
         os.sched_setaffinity(0, available[-chosen.cores :])
         command = [sys.executable, sys.argv[0], "--in-process", name]
-        subprocess.run(command, env=environment, check=True)
+        failed |= subprocess.run(command, env=environment).returncode != 0
+    sys.exit(failed)

@@ -15,7 +15,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from harness import _duration, best_time, job, main
+from harness import best_time, duration, job, main
 
 import jaxcp
 from jaxcp import metrics, study
@@ -48,9 +48,9 @@ def row(label: str, seconds: float, peer: tuple[str, float, str] | None = None) 
     """The harness's `compare` repeats each call, which these jobs are too long for."""
     cells = ["", "", "", ""]
     if peer is not None:
-        cells = [peer[0], _duration(peer[1]), f"{peer[1] / seconds:.3g}x", peer[2]]
+        cells = [peer[0], duration(peer[1]), f"{peer[1] / seconds:.3g}x", peer[2]]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    return f"| {' | '.join([label, _duration(seconds), *cells, 'cached', f'{peak:.0f} MB'])} |"
+    return f"| {' | '.join([label, duration(seconds), *cells, 'cached', f'{peak:.0f} MB'])} |"
 
 
 @contextlib.contextmanager

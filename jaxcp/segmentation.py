@@ -55,7 +55,8 @@ _MESSAGES = {
         "Ask for fewer changes, lower `min_size`, or give more candidates."
     ),
     Status.TOO_MANY_CHANGES: (
-        "There are more changes than `max_changes`, so the list is incomplete. Raise `max_changes`."
+        "There are more changes than there is room for, so the list is incomplete. "
+        "Raise `max_changes`, or `num_candidates` for `lstv_star`."
     ),
     Status.NOT_CONVERGED: (
         "The solver stopped before reaching its tolerance. Allow more steps or use float64."

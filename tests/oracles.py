@@ -1,8 +1,24 @@
-"""Slow, plain statements of the estimators, which share no code with the package."""
+"""Slow, plain statements of the estimators, and a cost to try the searches on."""
 
 import itertools
 
+import jax
 import numpy as np
+
+from jaxcp.solvers import SegmentCost
+
+
+class Table(SegmentCost):
+    """Arbitrary costs, which obey no inequality that a search could lean on."""
+
+    table: jax.Array
+
+    @property
+    def n(self):
+        return len(self.table) - 1
+
+    def between(self, starts, end):
+        return self.table[starts, end]
 
 
 def rss(y, weights=None):

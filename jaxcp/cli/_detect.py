@@ -90,7 +90,7 @@ def detect(
     variable: Annotated[str | None, _flag(_SPHERE, "--variable", "NAME",
         "The variable of a NetCDF file.")] = None,
     order: Annotated[int | None, _flag(_SPHERE, "--order", "P",
-        "Order of the autoregression.", min=0)] = None,
+        "Order of the autoregression.", min=1)] = None,
     lmax: Annotated[int | None, _flag(_SPHERE, "--lmax", "L",
         "Highest multipole.", min=0)] = None,
     nside: Annotated[int | None, _flag(_SPHERE, "--nside", "N",

@@ -16,13 +16,10 @@ from jaxcp.intensity._counts import Counts, prepare_counts
 from jaxcp.intensity._dispersion import estimate_dispersion
 from jaxcp.intensity._result import PoissonFit, with_labels
 from jaxcp.intensity._total_variation import fit
-from jaxcp.mean._cost import LengthAdjusted
+from jaxcp.mean._cost import DEFAULT_L, DEFAULT_Q, LengthAdjusted
 from jaxcp.mean._fit import segment_means
 from jaxcp.segmentation import Segmentation, first_failure, segment_ids
 from jaxcp.solvers import best_partition
-
-# The defaults of `mean.multiscale`.
-_L, _Q = 1.125, 8.0
 
 
 def segment(
@@ -136,8 +133,10 @@ def _segment(
         dispersion = estimate_dispersion(observed)
     reward = None
     if penalty is None:
-        reward = 2 * _L * dispersion
-        penalty = _L * (_Q + 2 * jnp.log(jnp.maximum(observed.count, 1).astype(counts.dtype)))
+        reward = 2 * DEFAULT_L * dispersion
+        penalty = DEFAULT_L * (
+            DEFAULT_Q + 2 * jnp.log(jnp.maximum(observed.count, 1).astype(counts.dtype))
+        )
     if candidates is not None and observed.rows is not None:
         candidates = jnp.searchsorted(observed.rows, candidates).astype(jnp.int32)
     cost = PoissonCost(observed.values, observed.weights)

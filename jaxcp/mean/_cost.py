@@ -9,6 +9,9 @@ from jaxtyping import Array, Float, Int32
 from jaxcp.solvers import SegmentCost
 from jaxcp.solvers._twofold import Twofold, difference, prefix_sums, product, rounded, widen
 
+# The multiscale penalty's constants, as published with Ms.FPOP (Liehrmann and Rigaill).
+DEFAULT_L, DEFAULT_Q = 1.125, 8.0
+
 
 class _Sums(NamedTuple):
     weight: Twofold

@@ -11,7 +11,7 @@ from jaxcp._checks import checked_candidates, is_traced, scalar_setting, static_
 from jaxcp._masking import drop_masked
 from jaxcp._noise import observed_noise_scale
 from jaxcp._series import Series, prepare
-from jaxcp.mean._cost import LengthAdjusted, MeanCost
+from jaxcp.mean._cost import DEFAULT_L, DEFAULT_Q, LengthAdjusted, MeanCost
 from jaxcp.mean._fit import MeanFit, MultiscaleFit, fit_levels, in_user_units
 from jaxcp.mean._search import heaviest, penalized_search
 from jaxcp.segmentation import first_failure
@@ -53,8 +53,8 @@ def multiscale(
     y: Float[ArrayLike, " n"],
     *,
     sigma: Float[ArrayLike, ""] | None = None,
-    L: Float[ArrayLike, ""] = 1.125,
-    q: Float[ArrayLike, ""] = 8.0,
+    L: Float[ArrayLike, ""] = DEFAULT_L,
+    q: Float[ArrayLike, ""] = DEFAULT_Q,
     min_size: int = 1,
     weights: Float[ArrayLike, " n"] | None = None,
     max_changes: int | None = None,

@@ -54,9 +54,13 @@ def with_room(size: int, dtype: Any, length_costs: bool) -> Parabolas:
 
 
 def keep_undominated(
-    starts: Parabolas, count: Int32[Array, ""], leader: Int32[Array, ""], into: Parabolas
+    starts: Parabolas,
+    count: Int32[Array, ""],
+    leader: Int32[Array, ""],
+    origin: Float[Array, ""],
+    into: Parabolas,
 ) -> tuple[Parabolas, Int32[Array, ""]]:
-    """Copy those of the first `count` starts that can still win, and count them.
+    """Copy those of the first `count` starts that can still win, less `origin`, and count them.
 
     `leader` is the slot of the start that wins now, which rules out most of the newer ones.
     The `REACH` slots behind them are emptied, so they may be read in groups.
@@ -75,7 +79,7 @@ def keep_undominated(
             survivors, into, kept = state
             skipped = lax.clz(survivors)
             start = starts.entry(REACH + first + skipped.astype(jnp.int32) - (32 - _CHUNK))
-            start = start._replace(at_once=None, at_last=None)
+            start = start._replace(cost=start.cost - origin, at_once=None, at_last=None)
             into = jax.tree.map(lambda x, new: write(x, REACH + kept, new), into, start)
             return survivors ^ (np.uint32(1 << 31) >> skipped), into, kept + 1
 

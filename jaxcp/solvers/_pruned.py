@@ -11,7 +11,7 @@ Time advances a block at a time, with the block's ends on the vector axis:
 2. so is every start inside the block;
 3. the starts are brought up to date, compared with their neighbours, and the losers dropped.
 
-All sums are local to a block and all costs relative to its end, which keeps float32 accurate.
+All sums are local to a block and all costs relative to the least, which keeps float32 accurate.
 """
 
 import functools
@@ -58,6 +58,7 @@ class _Trail(NamedTuple):
     score: Float[Array, " padded"]
     weight: Float[Array, " padded"]
     total: Float[Array, " padded"]
+    origin: Float[Array, " padded"]
     time: Int32[Array, " padded"]
     oldest_start: Int32[Array, " padded"]
 
@@ -91,19 +92,17 @@ def pruned_changes(
         scores = _try_starts_inside(
             problem, block, in_block, _try_pool(problem, block, pool, alive)
         )
-        news = _Trail(
-            scores, block.weight, block.total, *(jnp.full(_BLOCK, x) for x in (time, oldest))
-        )
+        scratch, leader, origin = _bring_up_to_date(problem, block, scores, pool, alive, scratch)
+        pool, alive = keep_undominated(scratch, alive + block.size, leader, origin, pool)
+        shared = (jnp.full(_BLOCK, x) for x in (origin, time, oldest))
+        news = _Trail(scores, block.weight, block.total, *shared)
         trail = jax.tree.map(lambda old, new: write_block(old, time, new), trail, news)
-        scratch, leader = _bring_up_to_date(problem, block, scores, pool, alive, scratch)
-        time += block.size
-        pool, alive = keep_undominated(scratch, alive + block.size, leader, pool)
-        return time, alive, read(pool.position, REACH), pool, scratch, trail
+        return time + block.size, alive, read(pool.position, REACH), pool, scratch, trail
 
     # Two buffers take turns: XLA would copy a whole array that one loop both reads and writes.
     pool = with_room(n + _BLOCK, values.dtype, length_costs is not None)
     floats, integers = (jnp.zeros(n + _BLOCK, dtype) for dtype in (values.dtype, jnp.int32))
-    trail = _Trail(floats, floats, floats, integers, integers)
+    trail = _Trail(floats, floats, floats, floats, integers, integers)
     first = pool._replace(cost=write(pool.cost, REACH, 0), at_once=None, at_last=None)
     start = jnp.int32(0), jnp.int32(1), jnp.int32(0), first, pool, trail
     trail = while_loop(lambda state: state[0] < count, advance, start)[-1]
@@ -205,11 +204,15 @@ def _try_starts_inside(
 
 def _bring_up_to_date(
     problem: _Problem, block: _Block, scores: Array, pool: Parabolas, alive: Array, into: Parabolas
-) -> tuple[Parabolas, Int32[Array, ""]]:
-    """The pool's starts, then the block's, as parabolas at its end; and the pool's best slot."""
-    score, total, weight = (read(x, block.size - 1) for x in (scores, block.total, block.weight))
+) -> tuple[Parabolas, Int32[Array, ""], Float[Array, ""]]:
+    """The pool's starts and then the block's, as parabolas at the end of the block.
+
+    Also gives the slot that leads the pool, and the pool's least cost, from which the next block's
+    costs are measured. The optimal cost would not do for that: just after a huge jump, a minimum
+    size makes it huge too.
+    """
+    total, weight = (read(x, block.size - 1) for x in (block.total, block.weight))
     mean, now = total / weight, block.time + block.size
-    score = _origin(score)
 
     def with_length_costs(starts: Parabolas) -> Parabolas:
         if problem.length_costs is None:
@@ -220,34 +223,34 @@ def _bring_up_to_date(
         )
         return starts._replace(at_once=at_once, at_last=at_last)
 
-    def extend(slot: Array, state: tuple[Parabolas, Array, Array]) -> tuple:
-        into, least, leader = state
+    def extend(slot: Array, state: tuple) -> tuple:
+        into, least, leader, origin = state
         start = pool.entry(slot)
         share, gap = weight / (start.weight + weight), mean - (start.mean - block.pivot)
-        cost = start.cost - (score + total * mean) + start.weight * share * gap**2
+        cost = start.cost - total * mean + start.weight * share * gap**2
         start = Parabolas(start.position, start.weight + weight, start.mean + share * gap, cost)
         start = with_length_costs(start)
         into, cost = jax.tree.map(lambda x, new: write(x, slot, new), into, start), start.bounds[0]
-        return into, lesser(cost, least), jnp.where(cost < least, slot, leader)
+        leader = jnp.where(cost < least, slot, leader)
+        return into, lesser(cost, least), leader, lesser(start.cost, origin)
 
-    nobody = into, jnp.full_like(score, jnp.inf), jnp.int32(0)
-    into, _, leader = fori_loop(REACH, REACH + alive, extend, nobody)
+    infinity = jnp.full_like(total, jnp.inf)
+    nobody = into, infinity, jnp.int32(0), infinity
+    into, _, leader, origin = fori_loop(REACH, REACH + alive, extend, nobody)
     weights, totals = weight - block.weight, total - block.total
     means = totals / jnp.where(weights > 0, weights, 1)
-    costs = scores - score + problem.penalty - totals * means
+    costs = scores + problem.penalty - totals * means
     starts = with_length_costs(
         Parabolas(block.time + 1 + _LANES, weights, block.pivot + means, costs)
     )
-    return jax.tree.map(lambda x, new: write_block(x, REACH + alive, new), into, starts), leader
+    return (
+        jax.tree.map(lambda x, new: write_block(x, REACH + alive, new), into, starts),
+        leader,
+        origin,
+    )
 
 
 _CLIPPED: dict = {"mode": "clip", "wrap_negative_indices": False}
-
-
-def _origin(score: Array) -> Array:
-    """What the next block's costs are measured from. Any finite number will do for an end that is
-    infeasible because the first segment has not reached its minimum size."""
-    return jnp.where(score < jnp.inf, score, 0)
 
 
 def _best_start(problem: _Problem, trail: _Trail, end: Array) -> Int32[Array, ""]:
@@ -269,7 +272,7 @@ def _best_start(problem: _Problem, trail: _Trail, end: Array) -> Int32[Array, ""
         def joined(weight: Array, total: Array) -> Array:
             gap = jnp.where(weight > 0, total / weight, 0)
             merged = jnp.where(weight > 0, weight * tail.weight / (weight + tail.weight), 0)
-            return tail.cost - _origin(last.score) - total * gap + merged * (gap - tail_mean) ** 2
+            return tail.cost - last.origin - total * gap + merged * (gap - tail_mean) ** 2
 
         starts = last.time + 1 + _LANES
         costs = block.score + joined(last.weight - block.weight, last.total - block.total)

@@ -62,7 +62,7 @@ class SpharCost(SegmentCost):
         return jax.tree.map(advanced, self.totals), self.totals
 
     def between(self, starts: Any, end: Any) -> Float[Array, " m"]:
-        moments, steps = self._moments(starts[0], end[1])
+        moments, steps = self.moments(starts[0], end[1])
         if self.regression.shrinkage is None:
             losses = least_squares_loss(moments, ridge(steps.dtype))
         else:
@@ -71,7 +71,7 @@ class SpharCost(SegmentCost):
         squares = end[1].squares - starts[0].squares
         return jnp.maximum(squares + jnp.sum(self.scales[:, None] * losses, axis=0), 0)
 
-    def _moments(self, before: Totals, after: Totals) -> tuple[list[list[Array]], Array]:
+    def moments(self, before: Totals, after: Totals) -> tuple[list[list[Array]], Array]:
         """Each segment's centred moments, less its `squares`, and its number of steps."""
         steps = after.steps - before.steps
         scored = (steps > 0) & (after.position > before.position)

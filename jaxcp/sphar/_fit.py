@@ -8,21 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcp._checks import as_floats, is_traced, namespace, require, scalar_setting, static_int
-from jaxcp._series import Series, prepare
+from jaxcp._checks import namespace, scalar_setting, static_int
+from jaxcp._series import Series
 from jaxcp.segmentation import Status, first_failure
 from jaxcp.solvers import best_partition
+from jaxcp.sphar._arguments import DEFAULT_MIN_SIZE, checked
 from jaxcp.sphar._batching import field_by_field
 from jaxcp.sphar._cost import cost_of
 from jaxcp.sphar._lagged import lag_field
-from jaxcp.sphar._multipoles import count_multipoles
 from jaxcp.sphar._penalty import default_penalty
 from jaxcp.sphar._result import SpharFit
 from jaxcp.sphar._segments import estimate
-
-_DEFAULT_MIN_SIZE = 5
-# The solver is unrolled over the lags, so compile time grows with the order.
-_MAX_ORDER = 12
 
 
 class _Model(NamedTuple):
@@ -41,7 +37,7 @@ def fit(
     order: int = 1,
     lasso: Float[ArrayLike, "#L"] = 0.0,
     penalty: ArrayLike | None = None,
-    min_size: int = _DEFAULT_MIN_SIZE,
+    min_size: int = DEFAULT_MIN_SIZE,
     intercept: bool = False,
     band: tuple[int, int] | None = None,
     multipole_weights: Float[ArrayLike, "#L"] = 1.0,
@@ -67,27 +63,20 @@ def fit(
         weights: One per time step. Zero masks a step, which then is not used as a lag either.
         max_changes: Room in the result; by default enough for any answer.
     """
-    series = _prepare(coefficients, weights, intercept)
-    count = count_multipoles(series.values.shape[1])
-    order = static_int(order, "order", 1)
-    model = _Model(
-        order,
-        bool(intercept),
-        _checked_band(band, count),
-        _checked_min_size(min_size, order, intercept, series.n),
-        None if max_changes is None else static_int(max_changes, "max_changes"),
+    given = checked(
+        coefficients, weights, order, intercept, min_size, band, lasso, multipole_weights
     )
-    lasso, bad_lasso = _per_multipole(lasso, "lasso", count)
-    multipole_weights, bad_weights = _search_weights(multipole_weights, model.band, count)
+    series = given.series
+    room = None if max_changes is None else static_int(max_changes, "max_changes")
     penalty, bad_penalty = (None, 0) if penalty is None else scalar_setting(penalty, "penalty")
     result = _search_and_estimate(
         series.values,
         series.weights,
-        series.to_working(lasso, 2) if is_traced(lasso) or np.any(lasso) else None,
+        given.lasso,
         None if penalty is None else series.to_working(penalty, 2),
-        multipole_weights.astype(series.values.dtype),
-        (series.status, bad_lasso, bad_weights, bad_penalty),
-        model,
+        given.multipole_weights,
+        (series.status, *given.statuses, bad_penalty),
+        _Model(given.order, bool(intercept), given.band, given.min_size, room),
     )
     return _in_user_units(result, series).with_index(series.index)
 
@@ -138,25 +127,6 @@ def _search_and_estimate(
     )
 
 
-def _prepare(coefficients: Any, weights: Any, intercept: bool) -> Series:
-    if not is_traced(coefficients) and np.iscomplexobj(coefficients):
-        raise ValueError(
-            "coefficients is complex; convert healpy's a_lm with jaxcp.sphere.from_alm"
-        )
-    if getattr(coefficients, "ndim", 2) > 2:
-        raise ValueError(
-            f"coefficients must have shape (n, L * L), not {coefficients.shape}; convert a grid "
-            "with jaxcp.sphere.from_grid, and use jaxcp.batch or jax.vmap for many fields"
-        )
-    series = prepare(coefficients, weights, multivariate=True, name="coefficients")
-    values = series.values.reshape(series.n, -1)
-    if intercept:
-        return dataclasses.replace(series, values=values)
-    # Without an intercept, zero is part of the model.
-    values = values + (series.offset / series.scale).astype(values.dtype)
-    return dataclasses.replace(series, values=values, offset=0.0)
-
-
 def _in_user_units(result: SpharFit, series: Series) -> SpharFit:
     xp = namespace(result, series.offset)
     segments, count, _ = result.coefficients.shape
@@ -174,56 +144,3 @@ def _in_user_units(result: SpharFit, series: Series) -> SpharFit:
         penalty=series.to_user(result.penalty, 2),
         objective=series.to_user(result.objective, 2),
     )
-
-
-def _checked_min_size(min_size: Any, order: int, intercept: bool, n: int) -> int:
-    if order > _MAX_ORDER:
-        raise ValueError(f"order is {order}, above the limit of {_MAX_ORDER}; use coarser steps")
-    min_size = static_int(min_size, "min_size", 1)
-    smallest = order + 1 + bool(intercept)
-    if min_size < smallest:
-        reason = " and the intercept fits one more exactly" if intercept else ""
-        raise ValueError(
-            f"min_size is {min_size}, too small for order {order}: a segment's first {order} "
-            f"step(s) carry no loss{reason}. Raise min_size to {smallest} or more, or lower order"
-        )
-    if min_size > max(n, _DEFAULT_MIN_SIZE):
-        raise ValueError(f"min_size is {min_size} but there are only {n} time steps; lower it")
-    return min(min_size, n)
-
-
-def _checked_band(band: Any, count: int) -> range:
-    if band is None:
-        return range(count)
-    if np.shape(band) != (2,):
-        raise ValueError(f"band must be a pair (lowest, highest) of multipoles, not {band!r}")
-    low, high = (static_int(edge, "band") for edge in band)
-    if not low <= high < count:
-        raise ValueError(
-            f"band is ({low}, {high}), but it must run upwards within the multipoles of the data, "
-            f"0 to {count - 1}"
-        )
-    return range(low, high + 1)
-
-
-def _per_multipole(setting: Any, name: str, count: int) -> tuple[Any, Any]:
-    values = as_floats(setting, name)
-    if values.shape not in {(), (count,)}:
-        raise ValueError(
-            f"{name} has shape {values.shape}; give one number, or one for each of the "
-            f"{count} multipoles"
-        )
-    xp = namespace(values)
-    ok = xp.isfinite(values) & (values >= 0)
-    status = require(ok, values, name, "it must be finite and at least 0", Status.BAD_SETTING)
-    return xp.broadcast_to(xp.where(ok, values, 0), (count,)), status
-
-
-def _search_weights(multipole_weights: Any, band: range, count: int) -> tuple[Any, Any]:
-    """The weight of every multipole, zero outside the band."""
-    values, invalid = _per_multipole(multipole_weights, "multipole_weights", count)
-    values = namespace(values).where(np.isin(np.arange(count), band), values, 0)
-    largest = values.max()
-    advice = "give a positive weight to at least one multipole in the band"
-    empty = require(largest > 0, largest, "every multipole weight", advice, Status.BAD_SETTING)
-    return values, invalid | empty

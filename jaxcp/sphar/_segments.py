@@ -89,7 +89,3 @@ def _pooled(moments: Array, means: list[Array] | None, steps: Array, multipoles:
     gaps = [mean[1:] - mean[:-1] for mean in means]
     harmonic = steps[:-1] * (steps[1:] / positive(steps[:-1] + steps[1:]))
     return pooled + harmonic * _stacked(products(gaps, multipoles))
-
-
-# The name under which `jaxcp.tune` imports it.
-_predict = predict

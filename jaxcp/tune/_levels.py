@@ -13,7 +13,7 @@ from jaxcp._noise import noise_scale
 from jaxcp._series import prepare
 from jaxcp.intensity import PoissonCost
 from jaxcp.intensity._counts import prepare_counts
-from jaxcp.mean._cost import LengthAdjusted, MeanCost
+from jaxcp.mean._cost import DEFAULT_L, DEFAULT_Q, LengthAdjusted, MeanCost
 from jaxcp.solvers._soft import SoftPartition, checked_min_size, checked_penalty, smooth
 from jaxcp.tune._level_costs import SquaredError, WithLevels, segment_levels
 from jaxcp.tune._units import in_user_units, working_settings
@@ -44,8 +44,8 @@ def soft_multiscale(
     *,
     temperature: Float[ArrayLike, ""],
     sigma: Float[ArrayLike, ""] | None = None,
-    L: Float[ArrayLike, ""] = 1.125,
-    q: Float[ArrayLike, ""] = 8.0,
+    L: Float[ArrayLike, ""] = DEFAULT_L,
+    q: Float[ArrayLike, ""] = DEFAULT_Q,
     min_size: int = 1,
     weights: Float[ArrayLike, " n"] | None = None,
 ) -> SoftPartition:

@@ -7,13 +7,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcp._checks import is_traced, static_int
 from jaxcp.solvers._soft import SoftPartition, smooth
-from jaxcp.sphar import _fit as exact
+from jaxcp.sphar._arguments import DEFAULT_MIN_SIZE, checked
 from jaxcp.sphar._cost import SpharCost, cost_of
-from jaxcp.sphar._lagged import LaggedField, lag_field, positive
-from jaxcp.sphar._multipoles import count_multipoles, spread
-from jaxcp.sphar._segments import _predict
+from jaxcp.sphar._lagged import LaggedField, lag_field, positive, predict
+from jaxcp.sphar._multipoles import spread
 from jaxcp.tune._units import in_user_units, working_settings
 
 
@@ -24,7 +22,7 @@ def soft_sphar(
     temperature: Float[ArrayLike, ""],
     order: int = 1,
     lasso: Float[ArrayLike, "#L"] = 0.0,
-    min_size: int = 5,
+    min_size: int = DEFAULT_MIN_SIZE,
     intercept: bool = False,
     band: tuple[int, int] | None = None,
     multipole_weights: Float[ArrayLike, "#L"] = 1.0,
@@ -34,22 +32,18 @@ def soft_sphar(
 
     `estimates` holds each step's averaged autoregressive coefficients, shape `(n, L, order)`.
     """
-    series = exact._prepare(coefficients, weights, intercept)
-    count = count_multipoles(series.values.shape[1])
-    order = static_int(order, "order", 1)
-    min_size = exact._checked_min_size(min_size, order, intercept, series.n)
-    lasso, bad_lasso = exact._per_multipole(lasso, "lasso", count)
-    multipole_weights, bad_weights = exact._search_weights(
-        multipole_weights, exact._checked_band(band, count), count
+    given = checked(
+        coefficients, weights, order, intercept, min_size, band, lasso, multipole_weights
     )
+    series = given.series
     penalty, temperature, statuses = working_settings(series, penalty, temperature)
     soft = _soft_sphar(
         series.values,
         series.weights,
-        series.to_working(lasso, 2) if is_traced(lasso) or lasso.any() else None,
-        multipole_weights.astype(series.values.dtype),
-        (penalty, temperature, (*statuses, bad_lasso, bad_weights), min_size),
-        order,
+        given.lasso,
+        given.multipole_weights,
+        (penalty, temperature, (*statuses, *given.statuses), given.min_size),
+        given.order,
         bool(intercept),
     )
     return in_user_units(soft, series, soft.estimates)
@@ -70,7 +64,7 @@ def _soft_sphar(
     phi, _, surface = _unpacked(soft.estimates, field)
     # A segment predicts from its step `order + 1` on, and gives its mean surface until then.
     later_phi, later_intercept, later_surface = _unpacked(soft.fitted, field)
-    predicted = _predict(later_phi, field.columns, field.multipoles) + later_intercept
+    predicted = predict(later_phi, field.columns, field.multipoles) + later_intercept
     fitted = surface + jnp.where(field.step_weights[:, None] > 0, predicted - later_surface, 0)
     return dataclasses.replace(
         soft,
@@ -82,17 +76,17 @@ def _soft_sphar(
 def _segment_fits(cost: SpharCost, starts: Any, end: Any) -> Float[Array, "rows m"]:
     """Each segment's coefficients and, if it has them, its intercepts and its mean surface."""
     before, after = starts[0], end[1]
-    moments, steps = cost._moments(before, after)
+    moments, steps = cost.moments(before, after)
     shift = cost.regression.solve(moments, steps)[0].transpose(0, 2, 1)
     pilot, multipoles = cost.regression.pilot, cost.multipoles
     phi = pilot[:, None] + shift
     if cost.sums is None:
         return jnp.concatenate(list(phi), axis=1).T
     means = [(s[after.position] - s[before.position]) / positive(steps)[:, None] for s in cost.sums]
-    intercept = means[-1] - _predict(shift, means, multipoles)
+    intercept = means[-1] - predict(shift, means, multipoles)
     reversion = spread(1 - jnp.sum(phi, axis=0), multipoles)
     reverts = reversion * steps[:, None] >= 1
-    average = means[-1] + _predict(pilot, means, multipoles)
+    average = means[-1] + predict(pilot, means, multipoles)
     surface = jnp.where(reverts, intercept / jnp.where(reverts, reversion, 1), average)
     return jnp.concatenate([*phi, intercept, surface], axis=1).T
 

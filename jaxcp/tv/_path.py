@@ -13,15 +13,12 @@ from jaxtyping import Array, ArrayLike, Float, Int32
 from jaxcp._checks import namespace, scalar_setting, static_int
 from jaxcp._noise import noise_scale
 from jaxcp._series import Series, prepare
-from jaxcp.mean._cost import MeanCost
+from jaxcp.mean._cost import DEFAULT_L, DEFAULT_Q, MeanCost
 from jaxcp.mean._fit import MeanFit, MultiscaleFit, fit_levels, in_user_units
 from jaxcp.segmentation import Segmentation, Status, first_failure, segment_ids
 from jaxcp.solvers import Partition, best_partitions
 from jaxcp.solvers._tv_path import first_entries
 from jaxcp.solvers._twofold import Twofold, prefix_sums, widen
-
-# The defaults of `mean.multiscale`.
-_L, _Q = 1.125, 8.0
 
 
 class PathFit(MeanFit):
@@ -173,7 +170,11 @@ def _chosen(values: Array, sigma: Array | None, statuses: Any, room: int) -> Mul
 
 def _price(length: Array, n: int, sigma: Array) -> Array:
     """A segment's share of the multiscale penalty, in the units of the residual."""
-    return _L * sigma**2 * (_Q + 2 * jnp.log(n / jnp.maximum(length, 1).astype(sigma.dtype)))
+    return (
+        DEFAULT_L
+        * sigma**2
+        * (DEFAULT_Q + 2 * jnp.log(n / jnp.maximum(length, 1).astype(sigma.dtype)))
+    )
 
 
 def _one_more_would_pay(values: Array, fit: MeanFit, sigma: Array) -> Array:

@@ -3,7 +3,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from jax.sharding import PartitionSpec
 
 from jaxcp import Status, cusum, mean
 
@@ -55,16 +54,6 @@ def test_float32_batch_with_one_bad_series(fit, step):
     assert result.levels.dtype == np.float32
     assert result.status.tolist() == [0, Status.NOT_FINITE, 0]
     assert result.changes[:, 0].tolist() == [30, 60, 30]
-
-
-@every_estimator
-def test_traces_for_shard_map_and_cuda(fit):
-    mesh, rows = jax.make_mesh((1,), ("rows",)), PartitionSpec("rows")
-    shape = jax.ShapeDtypeStruct((2, 60), np.float32, sharding=jax.NamedSharding(mesh, rows))
-    sharded = jax.shard_map(jax.vmap(fit), mesh=mesh, in_specs=rows, out_specs=rows)
-    assert jax.eval_shape(sharded, shape).num_changes.shape == (2,)
-    exported = jax.export.export(jax.jit(jax.vmap(lambda y: fit(y).changes)), platforms=["cuda"])
-    assert "callback" not in exported(np.zeros((2, 60), np.float32)).mlir_module()
 
 
 @pytest.mark.slow

@@ -4,7 +4,6 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from jax.sharding import PartitionSpec
 
 import jaxcp
 from jaxcp import Status
@@ -183,17 +182,6 @@ def test_float32_batch_with_bad_series(code_path, step):
     with jaxcp.solvers.use_path("auto"):
         for number in range(3, len(series)):
             assert summary(result[number]) == summary(jaxcp.detect(series[number]))
-
-
-def test_traces_for_shard_map_and_cuda():
-    mesh, rows = jax.make_mesh((1,), ("rows",)), PartitionSpec("rows")
-    shape = jax.ShapeDtypeStruct((2, 100), np.float32, sharding=jax.NamedSharding(mesh, rows))
-    sharded = jax.shard_map(jax.vmap(jaxcp.detect), mesh=mesh, in_specs=rows, out_specs=rows)
-    assert jax.eval_shape(sharded, shape).intervals.shape == (2, 99, 2)
-    export = jax.export.export(
-        jax.jit(lambda y: jax.vmap(jaxcp.detect)(y).intervals), platforms=["cuda"]
-    )
-    assert "callback" not in export(np.zeros((2, 100), np.float32)).mlir_module()
 
 
 @pytest.mark.slow

@@ -7,23 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxcp import Status
-from jaxcp.solvers import SegmentCost, best_partition, best_partitions
-from tests.oracles import all_partitions, total_cost
+from jaxcp.solvers import best_partition, best_partitions
+from tests.oracles import Table, all_partitions, total_cost
 
 N = 8
-
-
-class Table(SegmentCost):
-    """Arbitrary costs, which obey no inequality that a search could lean on."""
-
-    table: jax.Array
-
-    @property
-    def n(self):
-        return len(self.table) - 1
-
-    def between(self, starts, end):
-        return self.table[starts, end]
 
 
 class Sorted(Table):

@@ -13,21 +13,9 @@ from scipy.special import logsumexp, softmax
 from jaxcp import Status
 from jaxcp.solvers import SegmentCost, best_partition, use_path
 from jaxcp.tune import label_loss, soft_partition
+from tests.oracles import Table
 
 TINY, LONG = 7, 140
-
-
-class Table(SegmentCost):
-    """Any costs at all, indexed by start and end."""
-
-    table: jax.Array
-
-    @property
-    def n(self):
-        return len(self.table) - 1
-
-    def between(self, starts, end):
-        return self.table[starts, end]
 
 
 class Ridge(SegmentCost):

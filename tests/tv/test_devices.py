@@ -7,8 +7,6 @@ from jax.sharding import PartitionSpec
 from jaxcp import intensity, simulate, solvers, tv
 
 ESTIMATORS = {
-    "denoise": lambda y: tv.denoise(y, 1.0),
-    "lstv_star": lambda y: tv.lstv_star(y, num_candidates=4).fitted,
     "proximal_gradient": jax.grad(
         lambda y: tv.proximal_gradient(lambda x: jnp.sum((x - y) ** 2), jnp.zeros(12), 1).value[0]
     ),

@@ -1,0 +1,123 @@
+"""Checks on the arguments that the exact and the smoothed search share."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcp._checks import as_floats, is_traced, namespace, require, static_int
+from jaxcp._series import Series, prepare
+from jaxcp.segmentation import Status
+from jaxcp.sphar._multipoles import count_multipoles
+
+DEFAULT_MIN_SIZE = 5
+# The solver is unrolled over the lags, so compile time grows with the order.
+_MAX_ORDER = 12
+
+
+class Arguments(NamedTuple):
+    """In working units. `lasso` is None if it is known to be zero, which spares the solver."""
+
+    series: Series
+    order: int
+    min_size: int
+    band: range
+    lasso: Any
+    multipole_weights: Any
+    statuses: tuple[Any, ...]
+
+
+def checked(
+    coefficients: Any,
+    weights: Any,
+    order: Any,
+    intercept: bool,
+    min_size: Any,
+    band: Any,
+    lasso: Any,
+    multipole_weights: Any,
+) -> Arguments:
+    series = _prepare(coefficients, weights, intercept)
+    count = count_multipoles(series.values.shape[1])
+    order = static_int(order, "order", 1)
+    band = _checked_band(band, count)
+    min_size = _checked_min_size(min_size, order, intercept, series.n)
+    lasso, bad_lasso = _per_multipole(lasso, "lasso", count)
+    lasso = series.to_working(lasso, 2) if is_traced(lasso) or np.any(lasso) else None
+    multipole_weights, bad_weights = _search_weights(multipole_weights, band, count)
+    multipole_weights = multipole_weights.astype(series.values.dtype)
+    return Arguments(
+        series, order, min_size, band, lasso, multipole_weights, (bad_lasso, bad_weights)
+    )
+
+
+def _prepare(coefficients: Any, weights: Any, intercept: bool) -> Series:
+    if not is_traced(coefficients) and np.iscomplexobj(coefficients):
+        raise ValueError(
+            "coefficients is complex; convert healpy's a_lm with jaxcp.sphere.from_alm"
+        )
+    if getattr(coefficients, "ndim", 2) > 2:
+        raise ValueError(
+            f"coefficients must have shape (n, L * L), not {coefficients.shape}; convert a grid "
+            "with jaxcp.sphere.from_grid, and use jaxcp.batch or jax.vmap for many fields"
+        )
+    series = prepare(coefficients, weights, multivariate=True, name="coefficients")
+    values = series.values.reshape(series.n, -1)
+    if intercept:
+        return dataclasses.replace(series, values=values)
+    # Without an intercept, zero is part of the model.
+    values = values + (series.offset / series.scale).astype(values.dtype)
+    return dataclasses.replace(series, values=values, offset=0.0)
+
+
+def _checked_min_size(min_size: Any, order: int, intercept: bool, n: int) -> int:
+    if order > _MAX_ORDER:
+        raise ValueError(f"order is {order}, above the limit of {_MAX_ORDER}; use coarser steps")
+    min_size = static_int(min_size, "min_size", 1)
+    smallest = order + 1 + bool(intercept)
+    if min_size < smallest:
+        reason = " and the intercept fits one more exactly" if intercept else ""
+        raise ValueError(
+            f"min_size is {min_size}, too small for order {order}: a segment's first {order} "
+            f"step(s) carry no loss{reason}. Raise min_size to {smallest} or more, or lower order"
+        )
+    if min_size > max(n, DEFAULT_MIN_SIZE):
+        raise ValueError(f"min_size is {min_size} but there are only {n} time steps; lower it")
+    return min(min_size, n)
+
+
+def _checked_band(band: Any, count: int) -> range:
+    if band is None:
+        return range(count)
+    if np.shape(band) != (2,):
+        raise ValueError(f"band must be a pair (lowest, highest) of multipoles, not {band!r}")
+    low, high = (static_int(edge, "band") for edge in band)
+    if not low <= high < count:
+        raise ValueError(
+            f"band is ({low}, {high}), but it must run upwards within the multipoles of the data, "
+            f"0 to {count - 1}"
+        )
+    return range(low, high + 1)
+
+
+def _per_multipole(setting: Any, name: str, count: int) -> tuple[Any, Any]:
+    values = as_floats(setting, name)
+    if values.shape not in {(), (count,)}:
+        raise ValueError(
+            f"{name} has shape {values.shape}; give one number, or one for each of the "
+            f"{count} multipoles"
+        )
+    xp = namespace(values)
+    ok = xp.isfinite(values) & (values >= 0)
+    status = require(ok, values, name, "it must be finite and at least 0", Status.BAD_SETTING)
+    return xp.broadcast_to(xp.where(ok, values, 0), (count,)), status
+
+
+def _search_weights(multipole_weights: Any, band: range, count: int) -> tuple[Any, Any]:
+    """The weight of every multipole, zero outside the band."""
+    values, invalid = _per_multipole(multipole_weights, "multipole_weights", count)
+    values = namespace(values).where(np.isin(np.arange(count), band), values, 0)
+    largest = values.max()
+    advice = "give a positive weight to at least one multipole in the band"
+    empty = require(largest > 0, largest, "every multipole weight", advice, Status.BAD_SETTING)
+    return values, invalid | empty

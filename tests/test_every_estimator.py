@@ -1,0 +1,80 @@
+"""What all estimators promise alike. A test that compiles each of them anew is marked slow."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from jaxcp import Status
+from tests.estimators import CHANGE, ESTIMATORS, SMOOTHERS, WITHOUT_TUNING, N
+
+EVERYTHING = ESTIMATORS | SMOOTHERS
+
+
+def sharded(fit):
+    mesh, rows = jax.sharding.Mesh(jax.devices(), "rows"), jax.P("rows")
+    return jax.jit(jax.shard_map(jax.vmap(fit), mesh=mesh, in_specs=rows, out_specs=rows))
+
+
+@pytest.mark.parametrize("name", EVERYTHING)
+def test_a_sharded_batch_exports_for_cuda_without_a_host_callback(name):
+    fit, data = EVERYTHING[name]
+    rows = jax.ShapeDtypeStruct((2 * jax.device_count(), *data.shape), np.float32)
+    with jax.enable_x64(False):
+        flat = sharded(lambda y: jax.tree.leaves(fit(y)))
+        program = jax.export.export(flat, platforms=["cuda"])(rows).mlir_module()
+    assert "callback" not in program
+    assert "lapack" not in program
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_a_nan_in_a_sharded_batch_fails_that_problem_alone(name):
+    fit, data = ESTIMATORS[name]
+    rows = np.stack([data] * 2 * jax.device_count())
+    rows[1, 5] = np.nan
+    found = jax.device_get(sharded(fit)(rows))
+    assert (found.status[1], found.num_changes[1]) == (Status.NOT_FINITE, 0)
+    assert np.count_nonzero(found.status) == 1
+    assert CHANGE in found[0].tolist()
+    assert all(found[i].tolist() == found[0].tolist() for i in range(2, len(rows)))
+    with pytest.raises(ValueError, match="index 5"):
+        fit(rows[1])
+
+
+@pytest.mark.slow
+def test_the_same_on_several_devices():
+    command = [sys.executable, "-m", "pytest", __file__, "-m", "slow", "-k", "fails_that_problem"]
+    assert subprocess.run(command, env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"}).returncode == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_time_labels_reach_the_frame(name):
+    fit, data = ESTIMATORS[name]
+    days = pd.date_range("2001-01-01", periods=N, name="time")
+    labelled = (pd.Series if data.ndim == 1 else pd.DataFrame)(data, index=days)
+    for form in (labelled, xr.DataArray(labelled)):
+        assert days[CHANGE] in fit(form).to_frame()["first"].tolist()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", WITHOUT_TUNING)
+def test_awkward_series(name, step):
+    fit = WITHOUT_TUNING[name]
+    for x64 in (True, False):
+        with jax.enable_x64(x64):
+            for y in (step, step * 1000, step * 1e-6, step + 1e9, step[:, None], step.tolist()):
+                assert fit(y).tolist() == [30]
+    assert jax.jit(fit)((step + 1e4).astype(np.float32)).tolist() == [30]
+    assert fit([0] * 13 + [5] * 14).tolist() == [13]
+    assert fit(np.arange(60) % 17 == 8).tolist() == []
+    for y in (np.full(60, 0.1), [3.0], [3.0, 3.0]):
+        found = fit(y)
+        assert found.tolist() == []
+        np.testing.assert_allclose(found.fitted, y)
