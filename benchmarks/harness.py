@@ -6,6 +6,7 @@ memory are its own.
 """
 
 import dataclasses
+import math
 import os
 import resource
 import subprocess
@@ -22,6 +23,7 @@ HEADER = (
 )
 # Wall time is the measure. Processor time lets one profile on a busy machine.
 _clock = time.process_time if os.environ.get("JAXCP_BENCH_CLOCK") == "cpu" else time.perf_counter
+_MOST_TURNS, _SECONDS_OF_TURNS = 20, 3.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +38,8 @@ _jobs: dict[str, Job] = {}
 
 def job(*, cores: int = 1, x64: bool = True) -> Callable[[Any], Any]:
     def register(rows: Callable[[], Iterator[str]]) -> Callable[[], Iterator[str]]:
-        _jobs[rows.__name__] = Job(rows, cores, x64)
+        if rows.__module__ == "__main__":
+            _jobs[rows.__name__] = Job(rows, cores, x64)
         return rows
 
     return register
@@ -73,17 +76,30 @@ def compare(
     first call takes beyond a later one, tracing included.
     """
     first_call, _ = best_time(ours, repeats=1)
-    our_time, our_answer = best_time(ours)
-    compile_time = max(first_call - our_time, 0)
-    our_time /= problems
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    times, answers = in_turns([ours] if peer is None else [ours, peer])
+    our_time = times[0] / problems
     cells = [label, duration(our_time), peer_name, "", "", ""]
     if peer is not None:
-        peer_time, peer_answer = best_time(peer)
-        peer_time /= peer_problems or problems
-        verdict = agree(our_answer, peer_answer) if agree else "another objective"
+        peer_time = times[1] / (peer_problems or problems)
+        verdict = agree(*answers) if agree else "another objective"
         cells[3:] = [duration(peer_time), f"{peer_time / our_time:.3g}x", verdict]
+    compile_time = max(first_call - times[0], 0)
     return "| " + " | ".join([*cells, f"{compile_time:.1f} s", f"{peak:.0f} MB"]) + " |"
+
+
+def in_turns(calls: list[Callable[[], Any]]) -> tuple[list[float], list[Any]]:
+    """Each call's shortest time and its answer. Taking turns exposes all to the same load."""
+    times, answers = [math.inf] * len(calls), [None] * len(calls)
+    start = time.perf_counter()
+    for turn in range(_MOST_TURNS):
+        # A peer's first call may compile, so there are always two turns.
+        if turn >= 2 and time.perf_counter() - start > _SECONDS_OF_TURNS:
+            break
+        for i, call in enumerate(calls):
+            seconds, answers[i] = best_time(call, repeats=1)
+            times[i] = min(times[i], seconds)
+    return times, answers
 
 
 def duration(seconds: float) -> str:

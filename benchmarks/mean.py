@@ -48,9 +48,15 @@ def rows(series: np.ndarray, label: str, spread=jaxcp.batch):
         ),
     }
     for name, (fit, agree) in fits.items():
-        ours, peer = functools.partial(spread(fit), series), functools.partial(fpop, series)
+        ours, peer = functools.partial(spread(fit), series), functools.partial(fpop, series[:500])
         yield compare(
-            f"`{name}`, {label}", ours, "skchange FPOP", peer, agree, problems=len(series)
+            f"`{name}`, {label}",
+            ours,
+            "skchange FPOP",
+            peer,
+            agree,
+            problems=len(series),
+            peer_problems=len(series[:500]),
         )
 
 

@@ -55,11 +55,11 @@ def denoise_two_cores() -> Iterator[str]:
 
 @job()
 def denoise_long() -> Iterator[str]:
-    noisy, smooth = unit_steps(1_000_000), np.linspace(0, 1, 100_000) ** 2
+    noisy, smooth = unit_steps(1_000_000), np.linspace(0, 1, 30_000) ** 2
     for label, y, weight in (
         ("n = 1,000,000", noisy, 3.0),
         ("n = 1,000,000", noisy, 300.0),
-        ("a parabola of n = 100,000", smooth, 300.0),
+        ("a parabola of n = 30,000", smooth, 300.0),
     ):
         yield compare(
             f"`tv.denoise`, {label}, weight {weight:g}",

@@ -1,6 +1,7 @@
 """Run one function on many problems: compiled once, in chunks, on every core or device."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -19,6 +20,7 @@ Result = TypeVar("Result")
 _CHUNKS_PER_CORE = 8
 # A cast to float32 must leave at least this many distinct values across a problem's range.
 _STEPS_OF_RESOLUTION = 2**12
+_ALIGNMENT = 64
 
 
 def batch(
@@ -203,7 +205,11 @@ def _described(shape: tuple[int, ...], dtype: Any) -> jax.ShapeDtypeStruct:
 def _empty_like(chunk: Any, count: int) -> np.ndarray:
     if _is_key(chunk):
         chunk = jax.eval_shape(jax.random.key_data, _described(chunk.shape, chunk.dtype))
-    return np.empty((count, *chunk.shape[1:]), chunk.dtype)
+    shape = (count, *chunk.shape[1:])
+    size = math.prod(shape) * chunk.dtype.itemsize
+    # XLA's CPU backend adopts an aligned array, and would copy any other.
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(chunk.dtype).reshape(shape)
 
 
 def _balanced_size(count: int, parts: int, largest: int) -> int:

@@ -1,6 +1,7 @@
 """What all estimators promise alike. A test that compiles each of them anew is marked slow."""
 
 import os
+import re
 import subprocess
 import sys
 
@@ -22,14 +23,15 @@ def sharded(fit):
 
 
 @pytest.mark.parametrize("name", EVERYTHING)
-def test_a_sharded_batch_exports_for_cuda_without_a_host_callback(name):
+def test_a_sharded_batch_exports_for_cuda_and_stays_on_the_device(name):
     fit, data = EVERYTHING[name]
     rows = jax.ShapeDtypeStruct((2 * jax.device_count(), *data.shape), np.float32)
     with jax.enable_x64(False):
         flat = sharded(lambda y: jax.tree.leaves(fit(y)))
         program = jax.export.export(flat, platforms=["cuda"])(rows).mlir_module()
-    assert "callback" not in program
-    assert "lapack" not in program
+    calls = set(re.findall(r"custom_call @(\w+)", program))
+    assert not [call for call in calls if re.search("callback|lapack|cpu", call)]
+    assert "xla_cpu_small_call" not in program
 
 
 @pytest.mark.slow

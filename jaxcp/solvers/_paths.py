@@ -48,26 +48,47 @@ def by_platform(*args: Any, cpu: Callable[..., Result], gpu: Callable[..., Resul
     """Call the form that suits the device that the program is compiled for."""
     if _chosen_path.value != "auto":
         return (cpu if _chosen_path.value == "cpu" else gpu)(*args)
+
+    def committed(path: str, form: Callable[..., Result]) -> Result:
+        # Choices nested in this one are already made, so their other forms need no tracing.
+        with _chosen_path(path):
+            return varying(form(*args))
+
     return lax.platform_dependent(
-        cpu=lambda: varying(cpu(*args)), default=lambda: varying(gpu(*args))
+        cpu=lambda: committed("cpu", cpu), default=lambda: committed("gpu", gpu)
     )
 
 
 def one_at_a_time(function: Callable[..., Result]) -> Callable[..., Result]:
     """Make `vmap` loop over problems, so that each takes only its own branches and steps.
 
-    Traced values must be arguments, not closed over. No gradient passes through.
+    No gradient passes through.
     """
 
     @functools.wraps(function)
     def looped(*args: Any) -> Result:
-        arrays, static = eqx.partition(args, eqx.is_array)
-        call = jax.custom_batching.sequential_vmap(
-            lambda arrays: function(*eqx.combine(arrays, static))
-        )
-        return call(lax.stop_gradient(arrays))
+        # Traced once here, because every batching of the loop would call the function again.
+        jaxpr, inputs, structure = _traced(function, args)
+        passed, fixed = eqx.partition(inputs, lambda x: isinstance(x, jax.Array))
+
+        def evaluate(passed: Any) -> list[Any]:
+            constants, arguments = eqx.combine(passed, fixed)
+            return jax.core.eval_jaxpr(jaxpr, constants, *arguments)
+
+        outputs = jax.custom_batching.sequential_vmap(evaluate)(lax.stop_gradient(passed))
+        return jax.tree.unflatten(structure, outputs)
 
     return looped
+
+
+def _traced(function: Callable[..., Any], args: Any) -> tuple[Any, tuple[list, list], Any]:
+    """The function's jaxpr, its constants and array arguments, and its result's structure."""
+    arrays, static = eqx.partition(args, eqx.is_array)
+    closed, shapes = jax.make_jaxpr(
+        lambda arrays: function(*eqx.combine(arrays, static)), return_shape=True
+    )(arrays)
+    arguments = [jnp.asarray(leaf) for leaf in jax.tree.leaves(arrays)]
+    return closed.jaxpr, (closed.consts, arguments), jax.tree.structure(shapes)
 
 
 def native(
@@ -85,18 +106,14 @@ def native(
 
     @functools.wraps(function)
     def kernel(*args: Any) -> Result:
-        arrays, static = eqx.partition(args, eqx.is_array)
-        closed, shapes = jax.make_jaxpr(
-            lambda arrays: function(*eqx.combine(arrays, static)), return_shape=True
-        )(arrays)
-        inputs = closed.consts, jax.tree.leaves(arrays)
-        if _fits_one_kernel(closed.jaxpr):
-            outputs = _as_one_kernel(closed.jaxpr, inputs)
+        jaxpr, inputs, structure = _traced(function, args)
+        if _fits_one_kernel(jaxpr):
+            outputs = _as_one_kernel(jaxpr, inputs)
         elif otherwise is None:
-            outputs = jax.core.eval_jaxpr(closed.jaxpr, inputs[0], *inputs[1])
+            outputs = jax.core.eval_jaxpr(jaxpr, inputs[0], *inputs[1])
         else:
             return otherwise(*args)
-        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+        return jax.tree.unflatten(structure, outputs)
 
     return one_at_a_time(kernel)
 

@@ -4,11 +4,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int32
 
 from jaxcp.segmentation import Status, first_failure
-from jaxcp.solvers._paths import by_platform
+from jaxcp.solvers._loops import scan
+from jaxcp.solvers._paths import by_platform, native
 from jaxcp.solvers._tv_split import split_at_means
 from jaxcp.solvers._tv_string import taut_string
 
@@ -62,8 +64,32 @@ def flat_runs(x: Float[Array, " n"], weight: Float[Array, "*gaps"]) -> Int32[Arr
 
 def run_totals(values: Float[Array, " n"], ids: Int32[Array, " n"]) -> Float[Array, " n"]:
     """At each sample, the sum of `values` over its run."""
+
+    def totals(_: Any, values: Array) -> Array:
+        return by_platform(values, ids, cpu=native(_there_and_back), gpu=_by_scattering)
+
+    # The map is linear and its own transpose. Declaring it so spares its loops any differentiation.
+    return lax.custom_linear_solve(lambda values: values, values, totals, symmetric=True)
+
+
+def _by_scattering(values: Array, ids: Array) -> Array:
     options: dict[str, Any] = {"indices_are_sorted": True, "mode": "promise_in_bounds"}
     return jnp.zeros_like(values).at[ids].add(values, **options).at[ids].get(**options)
+
+
+def _there_and_back(values: Array, ids: Array) -> Array:
+    def accumulate(state: tuple[Array, Array], sample: tuple[Array, Array]) -> Any:
+        (total, previous), (value, run) = state, sample
+        total = jnp.where(run == previous, total + value, value)
+        return (total, run), total
+
+    def spread(state: tuple[Array, Array], sample: tuple[Array, Array]) -> Any:
+        (total, following), (partial, run) = state, sample
+        total = jnp.where(run == following, total, partial)
+        return (total, run), total
+
+    start = jnp.zeros((), values.dtype), jnp.int32(-1)
+    return scan(spread, start, (scan(accumulate, start, (values, ids))[1], ids), reverse=True)[1]
 
 
 def penalty_gradient(x: Float[Array, " n"], weight: Float[Array, "*gaps"]) -> Float[Array, " n"]:

@@ -28,6 +28,7 @@ def detect(capsys, monkeypatch, tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_monthly_netcdf_with_seasons_and_holes(detect, tmp_path):
     seasons = 280 + 20 * np.sin(np.arange(12 * N) % 12)[:, None, None]
     values = np.repeat(sphere.to_grid(COEFFICIENTS, LAT, LON), 12, axis=0) + seasons

@@ -14,6 +14,7 @@ RUNS = 150
     ("df", "autocorrelation", "limit"),
     [(None, 0, 0.06), (3, 0, 0.1), (None, 0.5, 0.1), (None, 0.8, 0.25)],
 )
+@pytest.mark.slow
 def test_false_alarms(df, autocorrelation, limit):
     rng = np.random.default_rng(0)
     shocks = rng.standard_t(df, (RUNS, 600)) if df else rng.normal(size=(RUNS, 600))

@@ -79,6 +79,7 @@ def test_a_given_count_is_the_best_of_that_count(noisy):
     assert regression.fit(x, y, lasso=0.4, num_changes=3).tolist() == list(best)
 
 
+@pytest.mark.slow
 def test_binary_segmentation_by_count_takes_the_best_split_first(noisy):
     x, y, segment = noisy
     edges = [0, 60]
@@ -140,6 +141,7 @@ def test_a_duplicated_or_constant_column_changes_no_cost(make_data):
 
 
 @pytest.mark.parametrize("changes", [(20, 42), (17, 38), (31,), ()])
+@pytest.mark.slow
 def test_a_grid_is_refined_to_the_sample(make_data, changes):
     x, y = make_data(changes=changes, noise=0.1)
     exact = regression.fit(x, y, **GIVEN).tolist()

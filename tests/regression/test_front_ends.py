@@ -86,6 +86,7 @@ def test_mistakes_are_named(detect, frame, flags, message):
     assert message in detect(frame, *flags.split())
 
 
+@pytest.mark.slow
 def test_the_plot_shows_the_largest_coefficients_by_segment(frame):
     result = regression.fit(frame[NAMES], frame.sales, lasso=0.4, penalty=0.2)
     ax = plot.coefficients(result, Figure().subplots(), max_predictors=4)

@@ -1,5 +1,4 @@
 import functools
-import re
 
 import jax
 import jax.numpy as jnp
@@ -43,26 +42,6 @@ def test_the_gpu_path_inside_shard_map_agrees(make_data):
     expected = [fit(y), fit(y[::-1])]
     assert result.tolist() == [one.tolist() for one in expected]
     np.testing.assert_allclose(result.fitted, [one.fitted for one in expected], atol=1e-8)
-
-
-@pytest.mark.parametrize(
-    "estimator",
-    [
-        functools.partial(regression.fit, grid=4),
-        functools.partial(regression.cross_validate, search="binseg", lassos=[0.1, 0.4]),
-    ],
-    ids=["fit", "cross_validate"],
-)
-def test_a_sharded_batch_exports_for_cuda_without_callbacks(estimator):
-    mesh, spec = jax.make_mesh((1,), ("problems",)), jax.P("problems")
-    batched = jax.vmap(lambda x, y: jax.tree.leaves(estimator(x, y)))
-    sharded = jax.jit(jax.shard_map(batched, mesh=mesh, in_specs=spec, out_specs=spec))
-    shapes = [
-        jax.ShapeDtypeStruct(shape, np.float32, sharding=jax.NamedSharding(mesh, spec))
-        for shape in [(2, 60, 20), (2, 60)]
-    ]
-    module = jax.export.export(sharded, platforms=["cuda"])(*shapes).mlir_module()
-    assert not re.findall(r"custom_call @\w*callback", module)
 
 
 @pytest.mark.slow

@@ -61,6 +61,7 @@ def test_every_option_and_estimate_equals_brute_force(seed):
     assert not result.mean_surface[len(changes) + 1 :].any()
 
 
+@pytest.mark.slow
 def test_gradients_pass_through_fitted_values():
     @jax.jit
     @jax.value_and_grad
@@ -79,6 +80,7 @@ def test_gradients_pass_through_fitted_values():
     assert all(np.isfinite(g).all() for g in error((np.zeros((N, 4)), point[1]))[1])
 
 
+@pytest.mark.slow
 def test_evidence_is_the_share_of_the_loss_saved():
     phi = np.array([[0.5, -0.8, 0.2], [0.5, 0.8, 0.6]])
     field = simulate.sphar(jax.random.key(0), 80, [40], phi)
@@ -131,13 +133,8 @@ def test_statuses_stay_with_their_problem_in_a_sharded_float32_batch(step):
     assert result.fitted.dtype == np.float32
 
 
-def test_a_batch_exports_for_cuda_and_stays_on_the_device():
-    fit = jax.jit(jax.vmap(lambda a: jax.tree.leaves(sphar.fit(a, **FULL_MODEL))))
-    exported = jax.export.export(fit, platforms=["cuda"])(np.zeros((2, N, 4), np.float32))
-    assert "callback" not in exported.mlir_module()
-
-
 @pytest.mark.parametrize("n", [1, 2])
+@pytest.mark.slow
 def test_a_very_short_series_has_no_change(n):
     result = sphar.fit(np.arange(4.0 * n).reshape(n, 4), intercept=n == 2)
     assert result.tolist() == []

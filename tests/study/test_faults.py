@@ -78,7 +78,7 @@ def test_a_signal_stops_the_run_cleanly(slow_config, out, launch, number):
 
 
 def test_two_runs_share_a_folder(slow_config, out, launch):
-    other = launch("run", slow_config, "--out", out, TOY_PAUSE="0.3")
+    other = launch("run", slow_config, "--out", out, TOY_PAUSE="0.04")
     wait_for_chunks(out, 1, other)
     study.run(slow_config, out, overrides={"chunk_size": 80})
     assert other.wait(timeout=300) == 0, other.stderr.read()

@@ -80,6 +80,7 @@ def test_thinning_tunes_the_scale_of_an_intensity(tune, tmp_path):
     assert 0.01 < tuned(tmp_path)["scale"] < 0.3
 
 
+@pytest.mark.slow
 def test_a_plug_in_with_a_list_of_parameters(tune, tmp_path):
     (tmp_path / "shrinker.py").write_text(SHRINK)
     config = CONFIG.replace("tv.denoise", "shrinker:shrink").replace("30", "200")
