@@ -54,7 +54,7 @@ def batch(
         problems = jax.tree.map(_on_host, (arrays, named), is_leaf=lambda x: isinstance(x, list))
         leaves = jax.tree.leaves(problems)
         count = _common_length(leaves)
-        if jax.config.jax_enable_x64 or not any(map(_needs_float64, leaves)):
+        if jax.config.values["jax_enable_x64"] or not any(map(_needs_float64, leaves)):
             return jax.device_put(program.run(problems, count, chunk_size, memory_budget))
         with jax.enable_x64(True):
             return program.run(problems, count, chunk_size, memory_budget)
@@ -115,7 +115,7 @@ class _Program:
         # Compiled here, because JAX's settings belong to the calling thread.
         shapes = jax.tree.map(lambda x: _described((size, *x.shape[1:]), x.dtype), problems)
         compiled = self.many(devices).lower(shapes).compile()
-        x64 = jax.config.jax_enable_x64
+        x64 = jax.config.values["jax_enable_x64"]
         results = jax.tree.map(lambda x: _empty_like(x, count), compiled.out_info)
 
         def run_chunk(start: int) -> None:

@@ -10,13 +10,13 @@ class Observed(NamedTuple):
     """The observed samples moved to the front, with zeros behind them.
 
     Attributes:
-        count: How many there are.
+        length: How many there are.
         rows: Where each came from, padded with n to length n + 1; None if nothing can be masked.
     """
 
     values: Float[Array, " n *d"]
     weights: Float[Array, " n"] | None
-    count: Int32[Array, ""]
+    length: Int32[Array, ""]
     rows: Int32[Array, " n+1"] | None
 
     def to_rows(self, changes: Int32[Array, "..."]) -> Int32[Array, "..."]:

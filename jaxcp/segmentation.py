@@ -203,7 +203,7 @@ class StepFit(Segmentation):
         axis = ids.ndim - 1
         ids = ids.reshape(ids.shape + (1,) * (self.levels.ndim - ids.ndim))
         if on_host:
-            return np.take_along_axis(self.levels, np.asarray(ids), axis)  # type: ignore[return-value]
+            return np.take_along_axis(self.levels, np.asarray(ids), axis)  # type: ignore[arg-type, return-value]
         return jnp.take_along_axis(self.levels, ids, axis)
 
     def _segment_columns(self, num_segments: int) -> dict[str, np.ndarray]:

@@ -67,7 +67,7 @@ def clean(
     observed = drop_masked(values, weights)
     assert observed.weights is not None
     assert observed.rows is not None
-    samples = Samples(observed.values, observed.weights, observed.rows[:-1], observed.count)
+    samples = Samples(observed.values, observed.weights, observed.rows[:-1], observed.length)
     values, weights, _, count = lax.stop_gradient(samples)
 
     paired = samples.positions < count - 1

@@ -135,7 +135,7 @@ def _segment(
     if penalty is None:
         reward = 2 * DEFAULT_L * dispersion
         penalty = DEFAULT_L * (
-            DEFAULT_Q + 2 * jnp.log(jnp.maximum(observed.count, 1).astype(counts.dtype))
+            DEFAULT_Q + 2 * jnp.log(jnp.maximum(observed.length, 1).astype(counts.dtype))
         )
     if candidates is not None and observed.rows is not None:
         candidates = jnp.searchsorted(observed.rows, candidates).astype(jnp.int32)

@@ -176,7 +176,7 @@ def _multiscale(
     # The criterion times sigma squared: a constant for each change, less a reward for length.
     # No residual comes near the cap, which only keeps the sums finite.
     unit = jnp.minimum(L * sigma**2, jnp.finfo(values.dtype).max ** 0.5)
-    penalty = unit * (q + 2 * jnp.log(jnp.maximum(observed.count, 1).astype(values.dtype)))
+    penalty = unit * (q + 2 * jnp.log(jnp.maximum(observed.length, 1).astype(values.dtype)))
     found = penalized_search(observed, penalty, 2 * unit, min_size, room)
     fit = fit_levels(values, weights, found, first_failure(*statuses))
     return MultiscaleFit(

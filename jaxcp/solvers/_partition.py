@@ -5,6 +5,7 @@ One recursion serves both problems. Row `s` of a table holds the cost of everyth
 forward pass takes minima only; the arguments are recovered afterwards, at the few ends in use.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -247,15 +248,9 @@ def _search(
         positions = jnp.concatenate([positions[:1], jnp.sort(candidates), positions[-1:]])
         marks = jax.tree.map(lambda leaf: leaf[..., positions], marks)
 
-    def wide(*problem: Any) -> tuple[Array, Array]:
-        return _solve(_WIDE, *problem, counts)
-
-    objectives, trail = by_platform(
-        _Boundaries(cost, marks, positions, min_size),
-        penalty,
-        cpu=native(lambda *problem: _solve(_BLOCKWISE, *problem, counts), otherwise=wide),
-        gpu=wide,
-    )
+    wide, blockwise = (functools.partial(_solve, way, counts=counts) for way in (_WIDE, _BLOCKWISE))
+    boundaries = _Boundaries(cost, marks, positions, min_size)
+    objectives, trail = by_platform(boundaries, penalty, cpu=native(blockwise, wide), gpu=wide)
     bad_input = first_failure(*statuses)
     found = jnp.where(bad_input != 0, 0, jnp.sum(trail > 0, axis=1, dtype=jnp.int32))
     slots = found[:, None] - 1 - jnp.arange(room, dtype=jnp.int32)

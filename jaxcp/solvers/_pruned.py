@@ -37,7 +37,7 @@ _LAGS = _LANES - _LANES[:, None]
 class _Problem(NamedTuple):
     values: Float[Array, " padded"]
     weights: Float[Array, " padded"] | None
-    count: Int32[Array, ""]
+    length: Int32[Array, ""]
     penalty: Float[Array, ""]
     length_costs: Float[Array, " padded"] | None
 
@@ -128,7 +128,7 @@ def _read_block(problem: _Problem, time: Array) -> _Block:
     # Differences of running sums lose what the sums dwarf. So a block stops short of a jump that
     # dwarfs the penalty, or of a weight that the earlier ones dwarf.
     headroom = float(np.finfo(dtype).eps) ** -0.4
-    usable = problem.count - time > _LANES
+    usable = problem.length - time > _LANES
     if problem.weights is None:
         weight = jnp.asarray(_LANES + 1, dtype)
         total, squares = map(_running_sum, (centred, centred**2))
@@ -219,7 +219,7 @@ def _bring_up_to_date(
             return starts
         at_once, at_last = (
             starts.cost + problem.length_costs.at[end - starts.position].get(**_CLIPPED)
-            for end in (now + 1, problem.count)
+            for end in (now + 1, problem.length)
         )
         return starts._replace(at_once=at_once, at_last=at_last)
 
@@ -303,6 +303,6 @@ def _trace_back(
         return start, slot - 1, write(changes, slot - 1, start)
 
     # Written from the middle towards the front, so the changes are sorted and padding follows.
-    start = problem.count, jnp.int32(n), jnp.full(2 * n + 1, n, jnp.int32)
+    start = problem.length, jnp.int32(n), jnp.full(2 * n + 1, n, jnp.int32)
     _, slot, changes = while_loop(lambda state: state[0] > 0, step_back, start)
     return read_block(changes, slot + 1, n), jnp.maximum(n - slot - 1, 0)

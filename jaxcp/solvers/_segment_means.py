@@ -55,12 +55,12 @@ def _one_by_one(values: Array, weights: Array | None, changes: Array) -> tuple[A
     ends = jnp.append(changes, jnp.int32(n))
     zero = jnp.zeros((), values.dtype)
 
-    def add_segment(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def add_segment(state: Any) -> Any:
         segment, start, means, rss = state
         end = read(ends, segment)
 
         def refine(_: Array, estimate: tuple[Array, Array]) -> tuple[Array, Array]:
-            def add_block(block: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
+            def add_block(block: Array, sums: Any) -> Any:
                 first = start + block * _BLOCK
                 weight = 1 if weights is None else read_block(weights, first, _BLOCK)
                 weight = jnp.where(end - first > lanes, weight, zero)

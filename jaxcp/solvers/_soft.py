@@ -6,7 +6,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int32
 
@@ -167,7 +166,7 @@ def log_probability(soft: SoftPartition, changes: Int32[Array, " k"]) -> Float[A
     """The log-probability of the partition with these sorted changes, padded with n."""
     energies = soft._energies
     cost = eqx.combine(energies.cost, energies.fixed_cost)
-    edges = jnp.concatenate([np.int32([0]), changes, np.int32([cost.n])])
+    edges = jnp.pad(changes, 1, constant_values=(0, cost.n))
     marks = jax.tree.map(lambda leaf: leaf[..., edges, None], energies.marks)
     starts = jax.tree.map(lambda leaf: leaf[..., :-1, :], marks)
     ends = jax.tree.map(lambda leaf: leaf[..., 1:, :], marks)

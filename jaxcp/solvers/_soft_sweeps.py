@@ -115,7 +115,7 @@ def _raw_energies(energies: Energies, tile: _Tile, tilted: bool) -> Float[Array,
         marks, tilt = jax.tree.map(lambda leaf: leaf[..., None], end)
         values = _cooled(coldness, cost.between(tile.starts[0], marks))
         if tilted and energies.estimate is not None:
-            terms = energies.estimate(cost, tile.starts[0], marks) * (tilt[1] + tile.starts[1][0])
+            terms = energies.estimate(cost, tile.starts[0], marks) * (tilt[1] + tile.starts[1][0])  # type: ignore[index]
             values += jnp.sum(terms.reshape(-1, len(values)), axis=0)
         return values
 
@@ -262,7 +262,7 @@ def backward_sweep(energies: Energies, free: Array, wanted: Energies, tilted: bo
         ((zeros.cost, zeros.coldness), (zeros.marks, zeros.tilt)),
     )
     *_, visits, ((cost, coldness), (marks, tilt)) = fori_loop(0, tiles, empty_row, start)
-    entry = visits - at_end if wanted.entry else None
+    entry: Any = visits - at_end if wanted.entry else None
     return dataclasses.replace(
         energies, cost=cost, coldness=coldness, marks=marks, entry=entry, tilt=tilt
     )

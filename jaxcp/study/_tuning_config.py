@@ -73,7 +73,9 @@ def read_tuning(path: Path, default_dtype: str) -> Tuning:
     fixed = config.method.model_dump()
     for name in start.keys() & fixed.keys():
         raise ValueError(f"{name} is in both [method] and [parameters]; remove one of the two")
-    whole = Entry(**fixed, **{name: {"value": value.tolist()} for name, value in start.items()})
+    whole = Entry.model_validate(
+        fixed | {name: {"value": value.tolist()} for name, value in start.items()}
+    )
 
     data = _one_call(config.data, "generator", "data", folder)
     checked_size(data, "data", str(config.dtype))
