@@ -17,6 +17,11 @@ from tests.estimators import CHANGE, ESTIMATORS, SMOOTHERS, WITHOUT_TUNING, N
 EVERYTHING = ESTIMATORS | SMOOTHERS
 
 
+def finds_the_change(name, found):
+    # An autoregression's first step carries no loss, so it fits on either side of the change.
+    return {CHANGE, CHANGE - (name == "sphar.fit")} & set(found.tolist())
+
+
 def sharded(fit):
     mesh, rows = jax.sharding.Mesh(jax.devices(), "rows"), jax.P("rows")
     return jax.jit(jax.shard_map(jax.vmap(fit), mesh=mesh, in_specs=rows, out_specs=rows))
@@ -43,7 +48,7 @@ def test_a_nan_in_a_sharded_batch_fails_that_problem_alone(name):
     found = jax.device_get(sharded(fit)(rows))
     assert (found.status[1], found.num_changes[1]) == (Status.NOT_FINITE, 0)
     assert np.count_nonzero(found.status) == 1
-    assert CHANGE in found[0].tolist()
+    assert finds_the_change(name, found[0])
     assert all(found[i].tolist() == found[0].tolist() for i in range(2, len(rows)))
     with pytest.raises(ValueError, match="index 5"):
         fit(rows[1])
@@ -62,7 +67,9 @@ def test_time_labels_reach_the_frame(name):
     days = pd.date_range("2001-01-01", periods=N, name="time")
     labelled = (pd.Series if data.ndim == 1 else pd.DataFrame)(data, index=days)
     for form in (labelled, xr.DataArray(labelled)):
-        assert days[CHANGE] in fit(form).to_frame()["first"].tolist()
+        found = fit(form)
+        assert finds_the_change(name, found)
+        assert found.to_frame()["first"].tolist() == days[[0, *found.tolist()]].tolist()
 
 
 @pytest.mark.slow

@@ -18,7 +18,9 @@ from jaxcp.solvers._twofold import exact_sum
 # Levels are written this many samples at a time; the next segment overwrites the excess.
 _BLOCK = 16
 # A loop step costs more than a sample's arithmetic, so the look ahead takes several at once.
-_STRIDE = 4
+_STRIDE = 8
+# Strides pay when looks are usually at least this long.
+_WORTH_STRIDING = 20
 # Noisy data are read about twice each. Past this many times, keeping the hulls is cheaper.
 _READS_PER_SAMPLE = 16
 
@@ -98,18 +100,19 @@ def _by_rescanning(tube: _Tube) -> _String:
     """Find each knot by a fresh look ahead (Condat 2013). Gives up on smooth data."""
     n = len(tube.y)
 
-    def affordable(state: tuple[_String, Array]) -> Array:
-        string, reads = state
+    def affordable(state: tuple[_String, Array, Array]) -> Array:
+        string, reads, _ = state
         allowance = _READS_PER_SAMPLE * (string.knot.astype(reads.dtype) + n / 4)
         return (string.knot < n) & (reads <= allowance)
 
-    def add_segment(state: tuple[_String, Array]) -> tuple[_String, Array]:
-        string, reads = state
-        extended, seen = _next_segment(tube, string)
-        return extended, reads + (seen - string.knot).astype(reads.dtype)
+    def add_segment(state: tuple[_String, Array, Array]) -> tuple[_String, Array, Array]:
+        string, reads, usual_look = state
+        extended, seen = _next_segment(tube, string, usual_look)
+        look = (seen - string.knot).astype(reads.dtype)
+        return extended, reads + look, usual_look + (look - usual_look) / 8
 
-    start = _unstarted(jnp.zeros_like(tube.y))
-    return while_loop(affordable, add_segment, (start, jnp.float32(0)))[0]
+    start = _unstarted(jnp.zeros_like(tube.y)), jnp.float32(0), jnp.float32(_WORTH_STRIDING)
+    return while_loop(affordable, add_segment, start)[0]
 
 
 class _Cone(NamedTuple):
@@ -127,7 +130,7 @@ class _Cone(NamedTuple):
         return (self.seen < stop) & (self.low <= self.high)
 
 
-def _next_segment(tube: _Tube, string: _String) -> tuple[_String, Array]:
+def _next_segment(tube: _Tube, string: _String, usual_look: Array) -> tuple[_String, Array]:
     """Narrow the cone until it closes. Also returns how far that had to look."""
     n, dtype = len(tube.y), tube.y.dtype
     # Sums are taken about the first sample, so that an offset costs no precision.
@@ -166,11 +169,14 @@ def _next_segment(tube: _Tube, string: _String) -> tuple[_String, Array]:
     cone = _Cone(string.knot, zero, zero, -infinity, first, infinity, first)
     if n > _STRIDE:
         # The stride in which the cone closes is taken back, and walked sample by sample.
-        cone, _ = while_loop(
-            lambda pair: pair[1].is_open_before(n - _STRIDE),
-            lambda pair: (pair[1], narrow(pair[1], _STRIDE)),
-            (cone, cone),
-        )
+        def stride(cone: _Cone) -> _Cone:
+            return while_loop(
+                lambda pair: pair[1].is_open_before(n - _STRIDE),
+                lambda pair: (pair[1], narrow(pair[1], _STRIDE)),
+                (cone, cone),
+            )[0]
+
+        cone = cond(usual_look >= _WORTH_STRIDING, stride, lambda cone: cone, cone)
     seen, _, _, low, low_at, high, high_at = while_loop(lambda c: c.is_open_before(n), narrow, cone)
     # The bound that moved last crossed the other, so the string bends where the other was set.
     falls, knot = low_at < high_at, jnp.minimum(low_at, high_at)
