@@ -16,8 +16,8 @@ from jaxcp._resources import bytes_needed, device_budget, is_out_of_memory, usab
 
 Result = TypeVar("Result")
 
-# Enough chunks for each core that the padding of the last and an uneven finish cost little.
-_CHUNKS_PER_CORE = 8
+# Enough to even out the cores' finishing times; each chunk also costs half a millisecond.
+_CHUNKS_PER_CORE = 4
 # A cast to float32 must leave at least this many distinct values across a problem's range.
 _STEPS_OF_RESOLUTION = 2**12
 _ALIGNMENT = 64
@@ -55,7 +55,9 @@ def batch(
         leaves = jax.tree.leaves(problems)
         count = _common_length(leaves)
         if jax.config.values["jax_enable_x64"] or not any(map(_needs_float64, leaves)):
-            return jax.device_put(program.run(problems, count, chunk_size, memory_budget))
+            return jax.device_put(
+                program.run(problems, count, chunk_size, memory_budget), may_alias=True
+            )
         with jax.enable_x64(True):
             return program.run(problems, count, chunk_size, memory_budget)
 
@@ -68,6 +70,7 @@ class _Program:
     def __init__(self, fn: Callable[..., Any]) -> None:
         self.one = jax.jit(lambda problem: fn(*problem[0], **problem[1]))
         self.many = functools.cache(self._spread_over)
+        self.needs: dict[Any, int] = {}
         self.sizes: dict[Any, int] = {}
 
     def _spread_over(self, devices: tuple[Any, ...]) -> Any:
@@ -89,8 +92,9 @@ class _Program:
         signature = (*jax.tree.leaves(shapes), budget)
         chosen_here = size is None
         if size is None:
-            needed = bytes_needed(self.one.trace(shapes).jaxpr.jaxpr)
-            fitting = max((budget or device_budget(devices[0])) // needed, 1)
+            if signature not in self.needs:
+                self.needs[signature] = bytes_needed(self.one.trace(shapes).jaxpr.jaxpr)
+            fitting = max((budget or device_budget(devices[0])) // self.needs[signature], 1)
             parts = threads * _CHUNKS_PER_CORE if on_one_cpu else len(devices)
             size = _balanced_size(count, parts, fitting)
             # A size that is already compiled beats a slightly better one.
