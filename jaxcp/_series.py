@@ -92,16 +92,22 @@ def prepare(y: Any, weights: Any = None, *, multivariate: bool = False, name: st
     dtype = working_dtype(values)
     if xp is jnp and not is_traced(values):
         return _prepare_known_with_traced_weights(values, weights, status, time_index(y), name)
-    finite = xp.isfinite(values)
-    usable = finite if observed is None else finite & observed
     advice = "remove the sample, or mask it with a weight of 0 where weights are accepted"
-    ok = finite if observed is None else finite | ~observed
+    if observed is None:
+        offset, scale = _centre_and_scale(values, None)
+        # The mean shows whether every value is finite, far sooner than a test of each.
+        usable = xp.all(xp.isfinite(offset))
+        ok = usable if xp is jnp or usable else np.isfinite(values)
+    else:
+        finite = xp.isfinite(values)
+        usable, ok = finite & observed, finite | ~observed
+        offset, scale = _centre_and_scale(values, usable)
     not_finite = require(ok, values, name, advice, Status.NOT_FINITE)
-
-    offset, scale = _centre_and_scale(values, usable)
-    centred = (xp.where(usable, values, offset) - offset) / scale
+    offset = xp.where(xp.isfinite(offset), offset, 0)
+    kept = values if xp is np and observed is None else xp.where(usable, values, offset)
+    centred = ((kept - offset) / scale).astype(dtype, copy=False)
     status = namespace(status, not_finite).where(status != 0, status, not_finite)
-    return Series(centred.astype(dtype), weights, offset, scale, status, time_index(y))
+    return Series(centred, weights, offset, scale, status, time_index(y))
 
 
 def _prepare_known_with_traced_weights(
@@ -148,11 +154,18 @@ def _centre_and_scale(values: Any, usable: Any) -> tuple[Any, Any]:
     xp = namespace(values)
     if xp is jnp:
         values = jax.lax.stop_gradient(values)
-    count = xp.maximum(xp.sum(usable, axis=0), 1).astype(values.dtype)
-    offset = xp.sum(xp.where(usable, values / count, 0), axis=0)
-    spread = xp.max(xp.where(usable, xp.abs(values - offset), 0))
+
+    def masked(terms: Any) -> Any:
+        return terms if usable is None else xp.where(usable, terms, 0)
+
+    count = len(values)
+    if usable is not None:
+        count = xp.maximum(xp.sum(usable, axis=0, dtype=np.int32), 1).astype(values.dtype)
+    with np.errstate(invalid="ignore"):  # The caller reports values that are not finite.
+        offset = xp.sum(masked(values / count), axis=0)
+        spread = xp.max(masked(xp.abs(values - offset)))
     # Clearing the mantissa rounds down to a power of two.
     info = np.finfo(values.dtype)
     bits = xp.asarray(spread).view(f"int{info.bits}")
     scale = xp.asarray((bits >> info.nmant) << info.nmant).view(values.dtype)
-    return offset, xp.where(scale > 0, scale, xp.ones_like(scale))
+    return offset, xp.where((scale > 0) & (scale < np.inf), scale, xp.ones_like(scale))

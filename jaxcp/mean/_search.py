@@ -5,9 +5,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcp._masking import Observed
-from jaxcp.mean._cost import LengthAdjusted, MeanCost, length_costs
+from jaxcp.mean._cost import LengthAdjusted, MeanCost
 from jaxcp.segmentation import Segmentation, Status, first_failure
 from jaxcp.solvers import best_partition
+from jaxcp.solvers._criterion import Criterion
 from jaxcp.solvers._paths import by_platform, native
 from jaxcp.solvers._pruned import pruned_changes
 
@@ -37,28 +38,20 @@ def penalized_search(
         weights, penalty = weights / unit, jnp.minimum(penalty / unit, jnp.finfo(unit.dtype).max)
         reward = None if reward is None else reward / unit
 
+    problem = values, weights, count, Criterion.up_to(n, penalty, reward, min_size)
+
     def unpruned() -> tuple[Array, Array]:
         cost = LengthAdjusted(MeanCost(values, weights), weights, reward, min_size)
         found = best_partition(cost, penalty, max_changes=n)
         return found.changes, found.num_changes
 
-    def by_length() -> Array | None:
-        if reward is None and min_size == 1:
-            return None
-        return length_costs(jnp.arange(n + 1, dtype=jnp.int32), reward, min_size, values.dtype)
-
-    def pruned_in_one_kernel() -> tuple[Array, Array]:
-        return native(pruned_changes)(values, weights, count, penalty, by_length())
-
     def on_gpu() -> tuple[Array, Array]:
-        if n <= _LONGEST_UNPRUNED:
-            return unpruned()
-        return pruned_changes(values, weights, count, penalty, by_length())
+        return unpruned() if n <= _LONGEST_UNPRUNED else pruned_changes(*problem)
 
     if values.ndim > 1:
         changes, found = unpruned()
     else:
-        changes, found = by_platform(cpu=pruned_in_one_kernel, gpu=on_gpu)
+        changes, found = by_platform(cpu=lambda: native(pruned_changes)(*problem), gpu=on_gpu)
     status = first_failure(
         jnp.where(count < min_size, Status.INFEASIBLE.value, 0),
         jnp.where(found > room, Status.TOO_MANY_CHANGES.value, 0),

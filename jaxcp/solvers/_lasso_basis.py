@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int32
 
 from jaxcp.solvers._lasso_problem import fold, total
-from jaxcp.solvers._loops import fori_loop, read, while_loop, write
+from jaxcp.solvers._loops import fori_loop, pick, read, while_loop, write
 
 FREE = -1
 
@@ -39,9 +39,7 @@ class ActiveSet(NamedTuple):
         return len(self.residual)
 
     def by_slot(self, by_column: Array) -> Array:
-        picked = by_column.at[jnp.maximum(self.columns, 0)].get(
-            mode="promise_in_bounds", wrap_negative_indices=False
-        )
+        picked = pick(by_column, jnp.maximum(self.columns, 0))
         return jnp.where(self.columns == FREE, 0, picked)
 
     def emptied(self, condition: Array) -> "ActiveSet":

@@ -67,6 +67,11 @@ def read(array: Array, index: ArrayLike, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)  # type: ignore[arg-type]
 
 
+def pick(array: Array, indices: Array) -> Array:
+    """`array[indices]` for indices inside the array, without the code that wraps negative ones."""
+    return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def write(array: Array, index: ArrayLike, value: ArrayLike, axis: int = 0) -> Array:
     """`array.at[index].set(value)` without the scatter, which a native kernel cannot hold."""
     value = jnp.asarray(value, array.dtype)
@@ -85,3 +90,8 @@ def write_block(array: Array, start: ArrayLike, block: Array, axis: int = 0) -> 
 def lesser(challenger: Array, holder: Array) -> Array:
     """`minimum` in one instruction, where a NaN challenger loses."""
     return jnp.where(challenger < holder, challenger, holder)
+
+
+def greater(challenger: Array, holder: Array) -> Array:
+    """`maximum` in one instruction, where a NaN challenger loses."""
+    return jnp.where(challenger > holder, challenger, holder)

@@ -5,16 +5,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
-from jaxcp.solvers._loops import fori_loop, lesser, read, read_block, while_loop, write, write_block
+from jaxcp.solvers._blocks import WORD, blocks_for, for_each_set
+from jaxcp.solvers._loops import fori_loop, lesser, read, read_block, write, write_block
 
 # Each start is compared with those this many places after and before it, and with the leader.
 # More comparisons drop more starts, but any choice is exact.
 _NEWER = (1, 3, 9, 27)
 _OLDER = (1, 3, 9)
-_CHUNK = 32
 # The first start sits at this slot, so that every comparison is a slice.
 REACH = max(_NEWER + _OLDER)
 
@@ -47,7 +46,7 @@ class Parabolas(NamedTuple):
 
 def with_room(size: int, dtype: Any, length_costs: bool) -> Parabolas:
     """A pool for up to `size` starts. An empty slot costs NaN, which loses every comparison."""
-    slots = size + 2 * REACH + _CHUNK
+    slots = size + 2 * REACH + WORD
     zeros, empty = jnp.zeros(slots, dtype), jnp.full(slots, jnp.nan, dtype)
     extra = empty if length_costs else None
     return Parabolas(jnp.zeros(slots, jnp.int32), zeros, zeros, empty, extra, extra)
@@ -65,28 +64,20 @@ def keep_undominated(
     `leader` is the slot of the start that wins now, which rules out most of the newer ones.
     The `REACH` slots behind them are emptied, so they may be read in groups.
     """
-    flags = (1 << np.arange(_CHUNK, dtype=np.uint32))[::-1]
+
+    def keep(slot: Array, state: tuple[Parabolas, Array]) -> tuple[Parabolas, Array]:
+        into, kept = state
+        start = starts.entry(slot)
+        start = start._replace(cost=start.cost - origin, at_once=None, at_last=None)
+        return jax.tree.map(lambda x, new: write(x, REACH + kept, new), into, start), kept + 1
 
     def keep_chunk(chunk: Array, state: tuple[Parabolas, Array]) -> tuple[Parabolas, Array]:
-        first = chunk * _CHUNK
-        window = jax.tree.map(lambda x: read_block(x, first, _CHUNK + 2 * REACH), starts)
-        survivors = jnp.sum(
-            jnp.where(_can_win(window, count - first, starts.entry(leader)), flags, 0),
-            dtype=jnp.uint32,
-        )
+        first = chunk * WORD
+        window = jax.tree.map(lambda x: read_block(x, first, WORD + 2 * REACH), starts)
+        survivors = _can_win(window, count - first, starts.entry(leader))
+        return for_each_set(survivors, REACH + first, keep, state)
 
-        def keep_next(state: tuple[Array, Parabolas, Array]) -> tuple[Array, Parabolas, Array]:
-            survivors, into, kept = state
-            skipped = lax.clz(survivors)
-            start = starts.entry(REACH + first + skipped.astype(jnp.int32) - (32 - _CHUNK))
-            start = start._replace(cost=start.cost - origin, at_once=None, at_last=None)
-            into = jax.tree.map(lambda x, new: write(x, REACH + kept, new), into, start)
-            return survivors ^ (np.uint32(1 << 31) >> skipped), into, kept + 1
-
-        return while_loop(lambda state: state[0] != 0, keep_next, (survivors, *state))[1:]
-
-    chunks = lax.div(count + _CHUNK - 1, jnp.int32(_CHUNK))
-    into, kept = fori_loop(0, chunks, keep_chunk, (into, jnp.int32(0)))
+    into, kept = fori_loop(0, blocks_for(count, WORD), keep_chunk, (into, jnp.int32(0)))
     empty = jnp.full(REACH, jnp.nan, into.cost.dtype)
     return into._replace(cost=write_block(into.cost, REACH + kept, empty)), kept
 
@@ -99,9 +90,9 @@ def _can_win(window: Parabolas, count: Array, leader: Parabolas) -> Bool[Array, 
     at_once = jnp.where(used, at_once, jnp.nan)
 
     def shifted(by: int, costs: Array) -> tuple[Array, ...]:
-        return tuple(x[REACH + by :][:_CHUNK] for x in (window.weight, window.mean, costs))
+        return tuple(x[REACH + by :][:WORD] for x in (window.weight, window.mean, costs))
 
-    high = jnp.where(used & (at_last < jnp.inf), jnp.inf, -jnp.inf)[REACH:][:_CHUNK]
+    high = jnp.where(used & (at_last < jnp.inf), jnp.inf, -jnp.inf)[REACH:][:WORD]
     high = high.astype(at_once.dtype)
     low = -high
     for places in _NEWER:

@@ -17,13 +17,12 @@ from jaxtyping import Array, ArrayLike, Float, Int, Int32
 
 from jaxcp._checks import checked_candidates, scalar_setting, static_int
 from jaxcp.segmentation import Segmentation, Status, first_failure
+from jaxcp.solvers._blocks import BLOCK, blocks_for
 from jaxcp.solvers._cost import SegmentCost
 from jaxcp.solvers._loops import fori_loop, lesser, read, read_block, while_loop, write
 from jaxcp.solvers._paths import by_platform, native
 
-# On a CPU, starts are costed a block at a time and folded in unrolled groups. LLVM vectorises a
-# loop of 64 reliably, while it unrolls a shorter one into scalar code.
-_BLOCK = 64
+# On a CPU, starts are costed a block at a time and folded in unrolled groups.
 _GROUP = 16
 _SIMD_LANES = 8
 
@@ -146,9 +145,9 @@ def _over_earlier_blocks(
     """Fold `fold(row, costs, state)` over the starts before `end`, `step` at a time."""
 
     def visit(block: Array, state: Any) -> Any:
-        first = block * _BLOCK
-        costs = boundaries.costs(first, _BLOCK, end)
-        steps = lax.div(jnp.minimum(end - first, _BLOCK) + step - 1, jnp.int32(step))
+        first = block * BLOCK
+        costs = boundaries.costs(first, BLOCK, end)
+        steps = blocks_for(jnp.minimum(end - first, BLOCK), step)
         return fori_loop(
             0,
             steps,
@@ -156,7 +155,7 @@ def _over_earlier_blocks(
             state,
         )
 
-    return fori_loop(0, lax.div(end + _BLOCK - 1, jnp.int32(_BLOCK)), visit, start)
+    return fori_loop(0, blocks_for(end), visit, start)
 
 
 def _blockwise_minimum(boundaries: _Boundaries, table: Array, end: Array) -> Array:
@@ -180,7 +179,7 @@ def _blockwise_argmin(boundaries: _Boundaries, table: Array, end: Array) -> Arra
     return _over_earlier_blocks(boundaries, end, 1, fold, start)[1]
 
 
-_BLOCKWISE = _Reductions(_blockwise_minimum, _blockwise_argmin, _BLOCK, _SIMD_LANES)
+_BLOCKWISE = _Reductions(_blockwise_minimum, _blockwise_argmin, BLOCK, _SIMD_LANES)
 
 
 def _solve(

@@ -101,21 +101,41 @@ def native(
     small loops. It affects speed alone: a backend that ignores it gives the same answer.
 
     If the function holds an operation that no such kernel can, `otherwise` runs in its place, or
-    by default the function itself as ordinary XLA code.
+    by default the function itself as ordinary XLA code. As with `one_at_a_time`, `vmap` loops over
+    problems and no gradient passes through.
     """
 
     @functools.wraps(function)
     def kernel(*args: Any) -> Result:
         jaxpr, inputs, structure = _traced(function, args)
         if _fits_one_kernel(jaxpr):
-            outputs = _as_one_kernel(jaxpr, inputs)
-        elif otherwise is None:
-            outputs = jax.core.eval_jaxpr(jaxpr, inputs[0], *inputs[1])
-        else:
-            return otherwise(*args)
-        return jax.tree.unflatten(structure, outputs)
+            return jax.tree.unflatten(structure, _with_vmap_inside(jaxpr, inputs))
+        return one_at_a_time(otherwise or function)(*args)
 
-    return one_at_a_time(kernel)
+    return kernel
+
+
+def _with_vmap_inside(jaxpr: Any, inputs: tuple[list[Any], list[Any]]) -> list[Any]:
+    """The kernel. Under `vmap` it holds the loop over problems too, which saves a dispatch each."""
+    passed, fixed = eqx.partition(inputs, lambda x: isinstance(x, jax.Array))
+
+    @jax.custom_batching.custom_vmap
+    def call(passed: Any) -> list[Any]:
+        return _as_one_kernel(jaxpr, eqx.combine(passed, fixed))
+
+    def loop(varied: Any, shared: Any) -> list[Any]:
+        def one(row: Any) -> list[Any]:
+            constants, arguments = eqx.combine(row, shared, fixed)
+            return jax.core.eval_jaxpr(jaxpr, constants, *arguments)
+
+        return lax.map(one, varied)
+
+    @call.def_vmap
+    def batched(_: int, is_batched: Any, passed: Any) -> tuple[list[Any], list[bool]]:
+        outputs = _with_vmap_inside(*_traced(loop, eqx.partition(passed, is_batched[0]))[:2])
+        return outputs, [True] * len(outputs)
+
+    return call(lax.stop_gradient(passed))
 
 
 def _as_one_kernel(jaxpr: Any, inputs: tuple[list[Any], list[Any]]) -> list[Any]:

@@ -5,7 +5,8 @@ for every mean stays above them whatever comes later (Maidstone et al. 2017), so
 A few dozen survive on noisy steps. The pool has room for all n, so smooth input costs time and
 never exactness.
 
-Time advances a block at a time, with the block's ends on the vector axis:
+Time counts the groups that the screen leaves. It advances a block at a time, with the block's ends
+on the vector axis:
 
 1. every surviving start is tried for every end;
 2. so is every start inside the block;
@@ -14,7 +15,6 @@ Time advances a block at a time, with the block's ends on the vector axis:
 All sums are local to a block and all costs relative to the least, which keeps float32 accurate.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -23,37 +23,29 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int32
 
+from jaxcp.solvers._blocks import BLOCK, LANES, blocks_for, running_sum
+from jaxcp.solvers._criterion import Criterion
 from jaxcp.solvers._loops import fori_loop, lesser, read, read_block, while_loop, write, write_block
 from jaxcp.solvers._parabolas import REACH, Parabolas, keep_undominated, with_room
+from jaxcp.solvers._screen import Groups, screened
 
-# LLVM vectorises a loop of 64 reliably, while it unrolls a shorter one into scalar code.
-_BLOCK = 64
-_GROUP = 8
+_UNROLLED = 8
 _FEW = 4
-_LANES = np.arange(_BLOCK, dtype=np.int32)
-_LAGS = _LANES - _LANES[:, None]
-
-
-class _Problem(NamedTuple):
-    values: Float[Array, " padded"]
-    weights: Float[Array, " padded"] | None
-    length: Int32[Array, ""]
-    penalty: Float[Array, ""]
-    length_costs: Float[Array, " padded"] | None
 
 
 class _Block(NamedTuple):
-    """Running sums about `pivot` of the samples from `time` on. The first `size` are usable."""
+    """Running sums about `pivot` of the groups from `time` on. The first `size` are usable."""
 
     time: Int32[Array, ""]
     size: Int32[Array, ""]
     pivot: Float[Array, ""]
+    ends: Int32[Array, " block"]
     weight: Float[Array, " block"]
     total: Float[Array, " block"]
 
 
 class _Trail(NamedTuple):
-    """What each block leaves for tracing back, at the index of each of its ends less one."""
+    """What each block leaves for tracing back, at the index of each of its groups."""
 
     score: Float[Array, " padded"]
     weight: Float[Array, " padded"]
@@ -66,92 +58,59 @@ class _Trail(NamedTuple):
 def pruned_changes(
     values: Float[Array, " n"],
     weights: Float[Array, " n"] | None,
-    count: Int32[Array, ""],
-    penalty: Float[Array, ""],
-    length_costs: Float[Array, " n+1"] | None,
+    length: Int32[Array, ""],
+    criterion: Criterion,
 ) -> tuple[Int32[Array, " n"], Int32[Array, ""]]:
-    """Minimise RSS + penalty * changes + the sum of `length_costs[segment length]`.
+    """The sorted changes that minimise the criterion, padded with n, and their number.
 
-    Only the first `count` samples are used, and their weights must be positive. `length_costs`
-    must be convex and must not increase; it may begin with infinities to forbid short segments.
-    Returns the sorted changes, padded with n, and their number.
+    Only the first `length` samples are used, and their weights must be above 0 and at most 1.
     """
     n = len(values)
-    problem = _Problem(
-        jnp.pad(values, (0, _BLOCK)),
-        None if weights is None else jnp.pad(weights, (0, _BLOCK)),
-        count,
-        penalty,
-        None if length_costs is None else jnp.pad(length_costs, (0, _BLOCK), mode="edge"),
-    )
-    in_block = _in_block_length_costs(problem)
+    groups = screened(values, weights, length, criterion)
 
     def advance(state: tuple) -> tuple:
         time, alive, oldest, pool, scratch, trail = state
-        block = _read_block(problem, time)
-        scores = _try_starts_inside(
-            problem, block, in_block, _try_pool(problem, block, pool, alive)
+        block = _read_block(groups, time, criterion.penalty)
+        scores = _try_starts_inside(criterion, block, _try_pool(criterion, block, pool, alive))
+        scratch, leader, origin = _bring_up_to_date(
+            criterion, length, block, scores, pool, alive, scratch
         )
-        scratch, leader, origin = _bring_up_to_date(problem, block, scores, pool, alive, scratch)
-        pool, alive = keep_undominated(scratch, alive + block.size, leader, origin, pool)
-        shared = (jnp.full(_BLOCK, x) for x in (origin, time, oldest))
+        needed = jnp.where(time + block.size < groups.length, alive + block.size, 0)
+        pool, alive = keep_undominated(scratch, needed, leader, origin, pool)
+        shared = (jnp.full(BLOCK, x) for x in (origin, time, oldest))
         news = _Trail(scores, block.weight, block.total, *shared)
         trail = jax.tree.map(lambda old, new: write_block(old, time, new), trail, news)
         return time + block.size, alive, read(pool.position, REACH), pool, scratch, trail
 
     # Two buffers take turns: XLA would copy a whole array that one loop both reads and writes.
-    pool = with_room(n + _BLOCK, values.dtype, length_costs is not None)
-    floats, integers = (jnp.zeros(n + _BLOCK, dtype) for dtype in (values.dtype, jnp.int32))
+    pool = with_room(n + BLOCK, values.dtype, criterion.depends_on_length)
+    floats, integers = (jnp.zeros(n + BLOCK, dtype) for dtype in (values.dtype, jnp.int32))
     trail = _Trail(floats, floats, floats, floats, integers, integers)
     first = pool._replace(cost=write(pool.cost, REACH, 0), at_once=None, at_last=None)
     start = jnp.int32(0), jnp.int32(1), jnp.int32(0), first, pool, trail
-    trail = while_loop(lambda state: state[0] < count, advance, start)[-1]
-    return _trace_back(problem, trail, n)
+    trail = while_loop(lambda state: state[0] < groups.length, advance, start)[-1]
+    return _trace_back(groups, criterion, trail)
 
 
-def _in_block_length_costs(problem: _Problem) -> Float[Array, "start end"]:
-    if problem.length_costs is None:
-        return jnp.asarray(np.where(_LAGS > 0, 0, np.inf), problem.values.dtype)
-    by_lag = jnp.pad(problem.length_costs[1:_BLOCK], (_BLOCK, 0), constant_values=jnp.inf)
-    return fori_loop(
-        0,
-        _BLOCK,
-        lambda lane, table: write(table, lane, read_block(by_lag, _BLOCK - 1 - lane, _BLOCK)),
-        jnp.zeros((_BLOCK, _BLOCK), by_lag.dtype),
-    )
-
-
-def _read_block(problem: _Problem, time: Array) -> _Block:
-    dtype = problem.values.dtype
-    pivot = read(problem.values, time)
-    centred = read_block(problem.values, time, _BLOCK) - pivot
+def _read_block(groups: Groups, time: Array, penalty: Array) -> _Block:
+    ends, means, weights = groups.block(time)
+    pivot = groups.first_sample(time)
+    centred = means - pivot
+    if groups.weights is None:
+        weight = (ends - read(groups.edges, time)).astype(means.dtype)
+    else:
+        weight = running_sum(weights)
     # Differences of running sums lose what the sums dwarf. So a block stops short of a jump that
     # dwarfs the penalty, or of a weight that the earlier ones dwarf.
-    headroom = float(np.finfo(dtype).eps) ** -0.4
-    usable = problem.length - time > _LANES
-    if problem.weights is None:
-        weight = jnp.asarray(_LANES + 1, dtype)
-        total, squares = map(_running_sum, (centred, centred**2))
-    else:
-        weights = read_block(problem.weights, time, _BLOCK)
-        weight, total, squares = map(_running_sum, (weights * centred**k for k in range(3)))
-        usable &= weight <= headroom * weights
-    usable &= squares <= headroom * problem.penalty
-    size = jnp.maximum(jnp.min(jnp.where(usable, _BLOCK, _LANES)), 1)
-    return _Block(time, size, pivot, weight, total)
-
-
-def _running_sum(terms: Float[Array, " block"]) -> Float[Array, " block"]:
-    """The cumulative sum, as two rounds of shifted additions, which vectorise."""
-    for stride in (1, _GROUP):
-        padded = write_block(jnp.zeros(2 * _BLOCK, terms.dtype), jnp.int32(_BLOCK), terms)
-        shifts = range(_BLOCK, _BLOCK - _GROUP * stride, -stride)
-        terms = functools.reduce(jnp.add, (padded[shift : shift + _BLOCK] for shift in shifts))
-    return terms
+    headroom = float(np.finfo(means.dtype).eps) ** -0.4
+    usable = (groups.length - time > LANES) & (weight <= 2 * headroom * weights)
+    usable &= weights * centred**2 <= headroom / 8 * penalty
+    size = jnp.maximum(jnp.min(jnp.where(usable, BLOCK, LANES)), 1)
+    return _Block(time, size, pivot, ends, weight, running_sum(weights * centred))
 
 
 def _try_pool(
-    problem: _Problem, block: _Block, pool: Parabolas, alive: Array
+    criterion: Criterion, block: _Block, pool: Parabolas, alive: Array
 ) -> Float[Array, " block"]:
     """Each end's best score among the pool's starts.
 
@@ -160,50 +119,51 @@ def _try_pool(
     inverse = 1 / block.weight
     means = block.total * inverse
 
-    def try_group(group: Array, least: Array) -> Array:
-        starts = jax.tree.map(lambda x: read_block(x, REACH + group * _FEW, _FEW), pool)
+    def try_few(number: Array, least: Array) -> Array:
+        starts = jax.tree.map(lambda x: read_block(x, REACH + number * _FEW, _FEW), pool)
         inverses, offsets = 1 / starts.weight, starts.mean - block.pivot
         for i in range(_FEW):
             costs = starts.cost[i] + (offsets[i] - means) ** 2 / (inverses[i] + inverse)
-            if problem.length_costs is not None:
-                length = block.time - starts.position[i]
-                costs += read_block(problem.length_costs, length + 1, _BLOCK)
-            least = lesser(costs, least)
+            least = lesser(criterion.add_length_cost(costs, block.ends - starts.position[i]), least)
         return least
 
-    groups = lax.div(alive + _FEW - 1, jnp.int32(_FEW))
-    return fori_loop(0, groups, try_group, jnp.full_like(means, jnp.inf)) - block.total * means
+    rounds = blocks_for(alive, _FEW)
+    return fori_loop(0, rounds, try_few, jnp.full_like(means, jnp.inf)) - block.total * means
 
 
 def _try_starts_inside(
-    problem: _Problem, block: _Block, length_costs: Array, scores: Float[Array, " block"]
+    criterion: Criterion, block: _Block, scores: Float[Array, " block"]
 ) -> Float[Array, " block"]:
     """Lower the scores by the segments that both start and end inside the block."""
-    reciprocals = jnp.asarray(1 / np.maximum(_LAGS, 1), scores.dtype)
 
-    def try_group(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def try_some(state: tuple[Array, Array]) -> tuple[Array, Array]:
         first, scores = state
-        before, totals, weights, extras, inverse = (
-            read_block(x, first, _GROUP)
-            for x in (scores, block.total, block.weight, length_costs, reciprocals)
+        before, totals, weights, positions = (
+            read_block(x, first, _UNROLLED) for x in (scores, block.total, block.weight, block.ends)
         )
-        opened = before + problem.penalty
-        for i in range(_GROUP):
-            squared = (block.total - totals[i]) ** 2
-            if problem.weights is None:
-                gain = squared * inverse[i]
-            else:
-                gain = squared / (block.weight - weights[i])
-            scores = lesser(opened[i] + extras[i] - gain, scores)
-        # Rarely, a start of this group has improved another, and the group must be tried again.
-        again = jnp.any(read_block(scores, first, _GROUP) < before)
-        return jnp.where(again, first, first + _GROUP), scores
+        opened = jnp.where(
+            first + LANES[:_UNROLLED] < block.size, before + criterion.penalty, jnp.inf
+        )
+        for i in range(_UNROLLED):
+            # An end that is not after the start divides by zero, and so loses.
+            minus_weight = lesser(weights[i] - block.weight, jnp.zeros_like(scores))
+            costs = opened[i] + (block.total - totals[i]) ** 2 / minus_weight
+            scores = lesser(criterion.add_length_cost(costs, block.ends - positions[i]), scores)
+        # Rarely, one of these starts has improved another, and they must be tried again.
+        again = jnp.any(read_block(scores, first, _UNROLLED) < before)
+        return jnp.where(again, first, first + _UNROLLED), scores
 
-    return while_loop(lambda state: state[0] < block.size - 1, try_group, (jnp.int32(0), scores))[1]
+    return while_loop(lambda state: state[0] < block.size - 1, try_some, (jnp.int32(0), scores))[1]
 
 
 def _bring_up_to_date(
-    problem: _Problem, block: _Block, scores: Array, pool: Parabolas, alive: Array, into: Parabolas
+    criterion: Criterion,
+    length: Array,
+    block: _Block,
+    scores: Array,
+    pool: Parabolas,
+    alive: Array,
+    into: Parabolas,
 ) -> tuple[Parabolas, Int32[Array, ""], Float[Array, ""]]:
     """The pool's starts and then the block's, as parabolas at the end of the block.
 
@@ -211,15 +171,15 @@ def _bring_up_to_date(
     costs are measured. The optimal cost would not do for that: just after a huge jump, a minimum
     size makes it huge too.
     """
-    total, weight = (read(x, block.size - 1) for x in (block.total, block.weight))
-    mean, now = total / weight, block.time + block.size
+    total, weight, now = (read(x, block.size - 1) for x in (block.total, block.weight, block.ends))
+    mean = total / weight
 
     def with_length_costs(starts: Parabolas) -> Parabolas:
-        if problem.length_costs is None:
+        if not criterion.depends_on_length:
             return starts
         at_once, at_last = (
-            starts.cost + problem.length_costs.at[end - starts.position].get(**_CLIPPED)
-            for end in (now + 1, problem.length)
+            criterion.add_length_cost(starts.cost, end - starts.position)
+            for end in (now + 1, length)
         )
         return starts._replace(at_once=at_once, at_last=at_last)
 
@@ -237,12 +197,11 @@ def _bring_up_to_date(
     infinity = jnp.full_like(total, jnp.inf)
     nobody = into, infinity, jnp.int32(0), infinity
     into, _, leader, origin = fori_loop(REACH, REACH + alive, extend, nobody)
+
     weights, totals = weight - block.weight, total - block.total
     means = totals / jnp.where(weights > 0, weights, 1)
-    costs = scores + problem.penalty - totals * means
-    starts = with_length_costs(
-        Parabolas(block.time + 1 + _LANES, weights, block.pivot + means, costs)
-    )
+    costs = scores + criterion.penalty - totals * means
+    starts = with_length_costs(Parabolas(block.ends, weights, block.pivot + means, costs))
     return (
         jax.tree.map(lambda x, new: write_block(x, REACH + alive, new), into, starts),
         leader,
@@ -250,59 +209,58 @@ def _bring_up_to_date(
     )
 
 
-_CLIPPED: dict = {"mode": "clip", "wrap_negative_indices": False}
-
-
-def _best_start(problem: _Problem, trail: _Trail, end: Array) -> Int32[Array, ""]:
+def _best_start(groups: Groups, criterion: Criterion, trail: _Trail, end: Array) -> Array:
     """Walk back from `end` a block at a time, as far as any start was alive."""
-    oldest = read(trail.oldest_start, end - 1)
-
-    def with_length_cost(costs: Array, starts: Array) -> Array:
-        if problem.length_costs is None:
-            return costs
-        return costs + problem.length_costs.at[end - starts].get(**_CLIPPED)
+    oldest, position = read(trail.oldest_start, end - 1), read(groups.edges, end)
 
     def try_block(state: tuple[Parabolas, Array, Array]) -> tuple[Parabolas, Array, Array]:
-        # `tail` is the stretch from its position to `end`.
+        # `tail` is the stretch from its position, which here counts groups, to `end`.
         tail, least, best = state
         last = jax.tree.map(lambda x: read(x, tail.position - 1), trail)
-        block = jax.tree.map(lambda x: read_block(x, last.time, _BLOCK), trail)
-        tail_mean = tail.mean - read(problem.values, last.time)
+        block = jax.tree.map(lambda x: read_block(x, last.time, BLOCK), trail)
+        tail_mean = tail.mean - groups.first_sample(last.time)
 
         def joined(weight: Array, total: Array) -> Array:
             gap = jnp.where(weight > 0, total / weight, 0)
             merged = jnp.where(weight > 0, weight * tail.weight / (weight + tail.weight), 0)
             return tail.cost - last.origin - total * gap + merged * (gap - tail_mean) ** 2
 
-        starts = last.time + 1 + _LANES
+        starts = last.time + 1 + LANES
         costs = block.score + joined(last.weight - block.weight, last.total - block.total)
-        costs = with_length_cost(costs + problem.penalty, starts)
+        lengths = position - read_block(groups.edges, last.time + 1, BLOCK)
+        costs = criterion.add_length_cost(costs + criterion.penalty, lengths)
         better = (costs <= least) & (starts <= jnp.minimum(tail.position, end - 1))
         weight = tail.weight + last.weight
         mean = tail.mean + (last.total - last.weight * tail_mean) / weight
         tail = Parabolas(last.time, weight, mean, joined(last.weight, last.total))
         return tail, jnp.where(better, costs, least), jnp.where(better, starts, best)
 
-    zero = jnp.zeros((), problem.values.dtype)
-    tail = Parabolas(end, zero, read(problem.values, end - 1), zero)
-    start = tail, jnp.full(_BLOCK, jnp.inf, zero.dtype), jnp.zeros(_BLOCK, jnp.int32)
+    zero = jnp.zeros((), trail.score.dtype)
+    tail = Parabolas(end, zero, groups.first_sample(end - 1), zero)
+    start = tail, jnp.full(BLOCK, jnp.inf, zero.dtype), jnp.zeros(BLOCK, jnp.int32)
     tail, least, best = while_loop(
-        lambda state: state[0].position >= jnp.maximum(oldest, 1), try_block, start
+        lambda state: read(groups.edges, state[0].position) >= jnp.maximum(oldest, 1),
+        try_block,
+        start,
     )
     lane = lax.argmin(least, 0, jnp.int32)
-    whole = (tail.position == 0) & (with_length_cost(tail.cost, tail.position) <= read(least, lane))
+    whole = (tail.position == 0) & (
+        criterion.add_length_cost(tail.cost, position) <= read(least, lane)
+    )
     return jnp.where(whole, 0, read(best, lane))
 
 
 def _trace_back(
-    problem: _Problem, trail: _Trail, n: int
+    groups: Groups, criterion: Criterion, trail: _Trail
 ) -> tuple[Int32[Array, " n"], Int32[Array, ""]]:
+    n = len(groups.values)
+
     def step_back(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         end, slot, changes = state
-        start = _best_start(problem, trail, end)
-        return start, slot - 1, write(changes, slot - 1, start)
+        start = _best_start(groups, criterion, trail, end)
+        return start, slot - 1, write(changes, slot - 1, read(groups.edges, start))
 
     # Written from the middle towards the front, so the changes are sorted and padding follows.
-    start = problem.length, jnp.int32(n), jnp.full(2 * n + 1, n, jnp.int32)
+    start = groups.length, jnp.int32(n), jnp.full(2 * n + 1, n, jnp.int32)
     _, slot, changes = while_loop(lambda state: state[0] > 0, step_back, start)
     return read_block(changes, slot + 1, n), jnp.maximum(n - slot - 1, 0)

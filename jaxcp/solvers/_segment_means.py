@@ -1,20 +1,20 @@
-"""The mean of each segment. Both paths sum twice: the second pass, over residuals, removes what
-a long float32 sum rounded away."""
+"""The mean of each segment. A second pass, over residuals, removes what a float32 sum rounded."""
 
 import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int32
 
 from jaxcp.segmentation import segment_ids
+from jaxcp.solvers._blocks import BLOCK, LANES, block_total, blocks_for
 from jaxcp.solvers._loops import fori_loop, read, read_block, while_loop, write
 from jaxcp.solvers._paths import by_platform, native
 
-_BLOCK = 64
+# On a CPU the first pass starts from the segment's first sample, which is usually near enough.
+_MOST_CANCELLED = 16
 
 
 @jax.custom_jvp
@@ -50,8 +50,8 @@ def _by_scattering(values: Array, weights: Array | None, changes: Array) -> tupl
 
 
 def _one_by_one(values: Array, weights: Array | None, changes: Array) -> tuple[Array, Array]:
-    n, lanes = len(values), np.arange(_BLOCK, dtype=np.int32)
-    values, weights = jax.tree.map(lambda x: jnp.pad(x, (0, _BLOCK)), (values, weights))
+    n = len(values)
+    values, weights = jax.tree.map(lambda x: jnp.pad(x, (0, BLOCK)), (values, weights))
     ends = jnp.append(changes, jnp.int32(n))
     zero = jnp.zeros((), values.dtype)
 
@@ -59,21 +59,25 @@ def _one_by_one(values: Array, weights: Array | None, changes: Array) -> tuple[A
         segment, start, means, rss = state
         end = read(ends, segment)
 
-        def refine(_: Array, estimate: tuple[Array, Array]) -> tuple[Array, Array]:
+        def refine(estimate: tuple[Array, ...]) -> tuple[Array, ...]:
             def add_block(block: Array, sums: Any) -> Any:
-                first = start + block * _BLOCK
-                weight = 1 if weights is None else read_block(weights, first, _BLOCK)
-                weight = jnp.where(end - first > lanes, weight, zero)
-                residual = read_block(values, first, _BLOCK) - estimate[0]
+                first = start + block * BLOCK
+                weight = 1 if weights is None else read_block(weights, first, BLOCK)
+                weight = jnp.where(end - first > LANES, weight, zero)
+                residual = read_block(values, first, BLOCK) - estimate[0]
                 return tuple(total + weight * residual**k for k, total in enumerate(sums))
 
-            blocks = lax.div(end - start + _BLOCK - 1, jnp.int32(_BLOCK))
-            sums = fori_loop(0, blocks, add_block, (jnp.zeros(_BLOCK, zero.dtype),) * 3)
-            size, total, squares = (x.reshape(8, -1).sum(axis=0).sum() for x in sums)
+            blocks = blocks_for(end - start)
+            sums = fori_loop(0, blocks, add_block, (jnp.zeros(BLOCK, zero.dtype),) * 3)
+            size, total, squares = map(block_total, sums)
+            size = (end - start).astype(zero.dtype) if weights is None else size
             shift = total / jnp.where(size > 0, size, 1)
-            return estimate[0] + shift, jnp.maximum(squares - total * shift, 0)
+            left = jnp.maximum(squares - total * shift, 0)
+            again = estimate[3] & (squares > _MOST_CANCELLED * left)
+            return estimate[0] + shift, left, again, jnp.bool_(False)
 
-        mean, squares = fori_loop(0, 2, refine, (zero, zero))
+        guess = read(values, start), zero, jnp.bool_(True), jnp.bool_(True)
+        mean, squares, *_ = while_loop(lambda estimate: estimate[2], refine, guess)
         return segment + 1, end, write(means, segment, mean), rss + squares
 
     start = jnp.int32(0), jnp.int32(0), jnp.zeros(len(ends), zero.dtype), zero

@@ -1,0 +1,54 @@
+"""Operations on one short block, in the forms that XLA's CPU backend compiles well."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int32
+
+from jaxcp.solvers._loops import while_loop, write_block
+
+Carry = TypeVar("Carry")
+
+# LLVM vectorises a loop of 64 reliably, while it unrolls a shorter one into scalar code.
+BLOCK = 64
+LANES = np.arange(BLOCK, dtype=np.int32)
+WORD = 32
+_BITS = (1 << np.arange(WORD, dtype=np.uint32))[::-1]
+
+
+def blocks_for(count: Int32[Array, ""], size: int = BLOCK) -> Int32[Array, ""]:
+    """How many blocks hold this many entries. `//` would add a correction for negative counts."""
+    return lax.div(count + size - 1, jnp.int32(size))
+
+
+def block_total(terms: Array) -> Array:
+    return terms.reshape(8, -1).sum(axis=0, dtype=terms.dtype).sum(dtype=terms.dtype)
+
+
+def running_sum(terms: Float[Array, " block"]) -> Float[Array, " block"]:
+    """The cumulative sum, as two rounds of shifted additions, which vectorise."""
+    for stride in (1, 8):
+        padded = write_block(jnp.zeros(2 * BLOCK, terms.dtype), jnp.int32(BLOCK), terms)
+        shifts = range(BLOCK, BLOCK - 8 * stride, -stride)
+        terms = functools.reduce(jnp.add, (padded[shift : shift + BLOCK] for shift in shifts))
+    return terms
+
+
+def for_each_set(
+    flags: Bool[Array, " word"],
+    first: ArrayLike,
+    step: Callable[[Array, Carry], Carry],
+    start: Carry,
+) -> Carry:
+    """Fold `step(first + i, carry)` over each i whose flag is set, with no branch for the rest."""
+
+    def visit(state: tuple[Array, Any]) -> tuple[Array, Any]:
+        skipped = lax.clz(state[0])
+        return state[0] ^ (_BITS[0] >> skipped), step(first + skipped.astype(jnp.int32), state[1])
+
+    word = jnp.sum(jnp.where(flags, _BITS, 0), dtype=jnp.uint32)
+    return while_loop(lambda state: state[0] != 0, visit, (word, start))[1]
