@@ -1,6 +1,7 @@
 """Exact, fast and differentiable change-point detection in JAX."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -51,6 +52,9 @@ _HOMES = {
     "batch": "_batch",
     "detect": "_detect",
 }
+
+if "jax" in sys.modules:
+    importlib.import_module("jaxcp._chosen_path")
 
 
 def __getattr__(name: str) -> Any:

@@ -11,13 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
+from jaxcp import _chosen_path  # noqa: F401  (must be loaded before `fn` is traced)
 from jaxcp._checks import static_int
 from jaxcp._resources import bytes_needed, device_budget, is_out_of_memory, usable_cores
 
 Result = TypeVar("Result")
 
-# Enough to even out the cores' finishing times; each chunk also costs half a millisecond.
+# Enough to even out the cores' finishing times; each chunk also costs 0.2 ms.
 _CHUNKS_PER_CORE = 4
+# The allocator returns larger buffers to the system, and every chunk would fault them in again.
+_CPU_CHUNK_BYTES = 24 * 2**20
 # A cast to float32 must leave at least this many distinct values across a problem's range.
 _STEPS_OF_RESOLUTION = 2**12
 _ALIGNMENT = 64
@@ -88,30 +91,36 @@ class _Program:
         devices = tuple(jax.local_devices())
         on_one_cpu = len(devices) == 1 and devices[0].platform == "cpu"
         threads = usable_cores() if on_one_cpu else 1
+        if size is not None:
+            return self._run_halving(problems, count, min(size, count), devices, threads)[0]
+
         shapes = jax.tree.map(lambda x: _described(x.shape[1:], x.dtype), problems)
         signature = (*jax.tree.leaves(shapes), budget)
-        chosen_here = size is None
-        if size is None:
-            if signature not in self.needs:
-                self.needs[signature] = bytes_needed(self.one.trace(shapes).jaxpr.jaxpr)
-            fitting = max((budget or device_budget(devices[0])) // self.needs[signature], 1)
-            parts = threads * _CHUNKS_PER_CORE if on_one_cpu else len(devices)
-            size = _balanced_size(count, parts, fitting)
-            # A size that is already compiled beats a slightly better one.
-            if size / 8 <= (earlier := self.sizes.get(signature, 0)) <= size * _CHUNKS_PER_CORE:
-                size = earlier
-        size = min(size, count) if not chosen_here else size
+        if signature not in self.needs:
+            self.needs[signature] = bytes_needed(self.one.trace(shapes).jaxpr.jaxpr)
+        usual = min(device_budget(devices[0]), _CPU_CHUNK_BYTES if on_one_cpu else math.inf)
+        fitting = max(int(budget or usual) // self.needs[signature], 1)
+        parts = threads * _CHUNKS_PER_CORE if on_one_cpu else len(devices)
+        size = _balanced_size(count, parts, fitting)
+        # A size that is already compiled beats a slightly better one.
+        if size / 8 <= (earlier := self.sizes.get(signature, 0)) <= size * _CHUNKS_PER_CORE:
+            size = earlier
+        results, self.sizes[signature] = self._run_halving(problems, count, size, devices, threads)
+        return results
+
+    def _run_halving(
+        self, problems: Any, count: int, size: int, devices: tuple[Any, ...], threads: int
+    ) -> tuple[Any, int]:
+        """The results, and the chunk size at which they fitted in memory."""
         while True:
             try:
-                results = self._run_chunks(problems, count, size * len(devices), devices, threads)
+                return self._run_chunks(
+                    problems, count, size * len(devices), devices, threads
+                ), size
             except Exception as error:
                 if size == 1 or not is_out_of_memory(error):
                     raise
                 size //= 2
-            else:
-                if chosen_here:
-                    self.sizes[signature] = size
-                return results
 
     def _run_chunks(
         self, problems: Any, count: int, size: int, devices: tuple[Any, ...], threads: int

@@ -5,11 +5,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import jaxcp
 
 PACKAGE = Path(jaxcp.__file__).parent
 LAYERS = [
-    {"segmentation", "_checks", "_series", "_masking", "_resources", "_runtime"},
+    {"segmentation", "_checks", "_series", "_masking", "_resources", "_runtime", "_chosen_path"},
     {"solvers"},
     {"_noise", "_batch", "metrics", "io"},
     {"mean"},
@@ -52,3 +54,17 @@ print([name for name, value in before.items() if jax.config.values[name] != valu
 """
     finished = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert finished.stdout.split() == ["[]", "[]"], finished.stderr
+
+
+@pytest.mark.parametrize(
+    "start", ["import jax, jaxcp; run = jax.jit", "import jaxcp; run = jaxcp.batch"]
+)
+def test_loading_a_model_during_a_trace_does_not_cause_a_second_one(start):
+    script = f"""
+{start}
+import numpy
+traced = run(lambda x: print(jaxcp.mean.__name__) or x)
+traced(numpy.ones(3)), traced(numpy.ones(3))
+"""
+    finished = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert finished.stdout.split() == ["jaxcp.mean"], finished.stderr

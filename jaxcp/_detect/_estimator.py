@@ -18,10 +18,10 @@ from jaxcp._detect._search import Fit, bar_for, best_fit, without_every_other
 from jaxcp._series import Series, prepare
 from jaxcp.cusum._alpha import checked_alpha
 from jaxcp.cusum._results import user_levels
-from jaxcp.cusum._running import positions_of
 from jaxcp.segmentation import Status, first_failure, segment_ids
 from jaxcp.solvers._loops import fori_loop
 from jaxcp.solvers._paths import by_platform, one_at_a_time
+from jaxcp.solvers._positions import positions_of
 from jaxcp.solvers._segment_means import segment_means
 
 # Segments worth fewer independent samples than this pass the Dickey-Fuller test for a random walk.

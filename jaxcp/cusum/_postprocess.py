@@ -6,21 +6,23 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, Int32
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxcp._checks import checked_candidates
 from jaxcp._series import Series, prepare
 from jaxcp.cusum._alpha import checked_alpha
 from jaxcp.cusum._critical import given_or_tabulated
 from jaxcp.cusum._pruning import survivors
+from jaxcp.cusum._radii import smallest_radii
 from jaxcp.cusum._results import CusumFit, RadiusFit, in_user_units
-from jaxcp.cusum._running import positions_of, select
+from jaxcp.cusum._running import select
 from jaxcp.cusum._sigma import sigma_to_use, working_sigma
 from jaxcp.cusum._single import Constants, fit_single
-from jaxcp.cusum._statistic import Windows, on_triads, radii_for, sums_of
+from jaxcp.cusum._statistic import on_triads, sums_of
 from jaxcp.segmentation import first_failure
-from jaxcp.solvers._loops import fori_loop, read, while_loop, write
+from jaxcp.solvers._loops import fori_loop, read, write
 from jaxcp.solvers._paths import by_platform, native
+from jaxcp.solvers._positions import positions_of
 from jaxcp.solvers._segment_means import segment_means
 from jaxcp.solvers._twofold import Twofold
 
@@ -111,7 +113,7 @@ def _postprocess(problem: _Problem, dyadic: bool, prune: bool, improve: bool) ->
     if candidates is not None:
         wanted &= jnp.zeros(n, bool).at[candidates].set(True, mode="drop")
 
-    all_radii, strengths = _radii(Windows.around(sums), wanted, sigma, critical_value, dyadic)
+    all_radii, strengths = smallest_radii(sums, wanted, sigma, critical_value, dyadic)
     centres, count = positions_of(survivors(all_radii, strengths) if prune else all_radii > 0)
     changes = centres
     if improve and n > 2:
@@ -147,28 +149,6 @@ def _combined(problem: _Problem, constants: Constants, dyadic: bool) -> CusumFit
     count = jnp.maximum(many.num_changes, one.num_changes)
     levels, _ = segment_means(problem.values, None, changes)
     return CusumFit(changes, count, many.status, many.n, levels, intervals, many.sigma)
-
-
-def _radii(
-    windows: Windows, wanted: Bool[Array, " n"], sigma: Array, critical_value: Array, dyadic: bool
-) -> tuple[Int32[Array, " n"], Float[Array, " n"]]:
-    """(41) at each wanted position, or 0 for infinity, and the absolute CUSUM at that radius."""
-    tried = jnp.asarray(radii_for(len(wanted), dyadic))
-
-    def widen(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        step, radii, strengths = state
-        cusums, allowance = windows.at(tried[step])
-        # The strength is overwritten until the radius is known, and so can decide it.
-        pending = radii < 0
-        strengths = jnp.where(pending, jnp.abs(cusums), strengths)
-        significant = pending & (strengths > sigma * (allowance + critical_value))
-        return step + 1, jnp.where(significant, tried[step], radii), strengths
-
-    start = jnp.int32(0), -wanted.astype(jnp.int32), jnp.zeros(len(wanted), sigma.dtype)
-    _, radii, strengths = while_loop(
-        lambda state: (state[0] < len(tried)) & jnp.any(state[1] < 0), widen, start
-    )
-    return jnp.maximum(radii, 0), strengths
 
 
 def _interval(centre: Array, radius: Array, n: int) -> tuple[Array, Array]:

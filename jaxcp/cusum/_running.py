@@ -42,16 +42,6 @@ def segments(is_start: Bool[Array, " n"]) -> Segments:
     )
 
 
-def positions_of(is_change: Bool[Array, " n"]) -> tuple[Int32[Array, " n-1"], Int32[Array, ""]]:
-    """The marked positions, padded with n, and their number. Position 0 must not be marked."""
-    n = len(is_change)
-    ranks = jnp.where(is_change, jnp.cumsum(is_change, dtype=jnp.int32) - 1, n)
-    places = (
-        jnp.full(n - 1, n, jnp.int32).at[ranks].set(jnp.arange(n, dtype=jnp.int32), mode="drop")
-    )
-    return places, jnp.sum(is_change, dtype=jnp.int32)
-
-
 def _earlier(a: Any, _: Any) -> Any:
     return a
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int, Int32
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxcp._checks import is_traced, namespace, require
 from jaxcp._series import Series, prepare
@@ -57,24 +57,27 @@ def matrix(
 
 
 class Windows(NamedTuple):
-    """Prefix sums, continued flat for n places each way so that a window's ends are slices."""
+    """Prefix sums, continued flat each way so that the ends of `width` windows are slices."""
 
     padded: Twofold
+    width: int
 
     @classmethod
-    def around(cls, sums: Twofold) -> "Windows":
-        return cls(jax.tree.map(lambda x: jnp.pad(x, len(x) - 1, "edge"), sums))
+    def around(cls, sums: Twofold, width: int | None = None) -> "Windows":
+        width = len(sums.high) - 1 if width is None else width
+        return cls(jax.tree.map(lambda x: jnp.pad(x, width, "edge"), sums), width)
 
-    def at(self, radius: Int32[Array, ""]) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
-        """At each position, the CUSUM and the part of its threshold (41) that is due to scale."""
-        n = len(self.padded.high) // 3
-        marks = [
-            Twofold(*(read_block(part, n + shift, n) for part in self.padded))
-            for shift in (-radius, 0, radius)
-        ]
-        positions = jnp.arange(n, dtype=jnp.int32)
+    def at(self, radius: Array, first: Any = 0, whole: bool = False) -> tuple[Array, Array]:
+        """From position `first` on, the CUSUM and the part of its threshold (41) due to scale.
+
+        `whole` promises that no window is cut off, so that all share their roots and logarithm.
+        """
+        n, dtype = len(self.padded.high) - 2 * self.width - 1, self.padded.high.dtype
+        starts = [jnp.maximum(self.width + first + shift, 0) for shift in (-radius, 0, radius)]
+        marks = [Twofold(*(read_block(x, at, self.width) for x in self.padded)) for at in starts]
+        positions = first + jnp.arange(self.width, dtype=jnp.int32)
         before, after = (
-            jnp.minimum(room, radius).astype(self.padded.high.dtype)
+            (radius if whole else jnp.minimum(room, radius)).astype(dtype)
             for room in (positions, n - positions)
         )
         # Small windows must show more, since there are more of them. Position 0 gets infinity.

@@ -1,15 +1,14 @@
 """Operations on one short block, in the forms that XLA's CPU backend compiles well."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int32
+from jaxtyping import Array, ArrayLike, Bool, Int32
 
-from jaxcp.solvers._loops import while_loop, write_block
+from jaxcp.solvers._loops import while_loop
 
 Carry = TypeVar("Carry")
 
@@ -27,15 +26,6 @@ def blocks_for(count: Int32[Array, ""], size: int = BLOCK) -> Int32[Array, ""]:
 
 def block_total(terms: Array) -> Array:
     return terms.reshape(8, -1).sum(axis=0, dtype=terms.dtype).sum(dtype=terms.dtype)
-
-
-def running_sum(terms: Float[Array, " block"]) -> Float[Array, " block"]:
-    """The cumulative sum, as two rounds of shifted additions, which vectorise."""
-    for stride in (1, 8):
-        padded = write_block(jnp.zeros(2 * BLOCK, terms.dtype), jnp.int32(BLOCK), terms)
-        shifts = range(BLOCK, BLOCK - 8 * stride, -stride)
-        terms = functools.reduce(jnp.add, (padded[shift : shift + BLOCK] for shift in shifts))
-    return terms
 
 
 def for_each_set(

@@ -54,6 +54,12 @@ def scan(
     return lax.scan(marked_step, varying(start), xs, **options)
 
 
+def running_total(terms: Array, unroll: int = 8) -> Array:
+    """`cumsum` along axis 0 as a loop, which is faster on a CPU and fits a native kernel."""
+    zero = jnp.zeros(terms.shape[1:], terms.dtype)
+    return scan(lambda total, term: (total + term,) * 2, zero, terms, unroll=unroll)[1]
+
+
 def cond(
     predicate: Any, if_true: Callable[..., Carry], if_false: Callable[..., Carry], *operands: Any
 ) -> Carry:

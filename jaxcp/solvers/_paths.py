@@ -13,12 +13,10 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
+from jaxcp._chosen_path import chosen_path
 from jaxcp.solvers._loops import varying
 
 Result = TypeVar("Result")
-
-# Part of every `jit` cache key, so changing it traces again.
-_chosen_path = jax.make_user_context("auto")
 
 # What XLA's single-kernel emitter is known to handle. Anything else, such as a scatter, a sort or
 # a LAPACK call, would fail to compile there, so its function runs as ordinary XLA code.
@@ -40,18 +38,18 @@ def use_path(path: Literal["auto", "cpu", "gpu"]) -> Iterator[None]:
     """Run every solver's CPU or GPU code on whatever device is present; "auto" follows it."""
     if path not in ("auto", "cpu", "gpu"):
         raise ValueError(f"path must be 'auto', 'cpu' or 'gpu', not {path!r}")
-    with _chosen_path(path):
+    with chosen_path(path):
         yield
 
 
 def by_platform(*args: Any, cpu: Callable[..., Result], gpu: Callable[..., Result]) -> Result:
     """Call the form that suits the device that the program is compiled for."""
-    if _chosen_path.value != "auto":
-        return (cpu if _chosen_path.value == "cpu" else gpu)(*args)
+    if chosen_path.value != "auto":
+        return (cpu if chosen_path.value == "cpu" else gpu)(*args)
 
     def committed(path: str, form: Callable[..., Result]) -> Result:
         # Choices nested in this one are already made, so their other forms need no tracing.
-        with _chosen_path(path):
+        with chosen_path(path):
             return varying(form(*args))
 
     return lax.platform_dependent(

@@ -23,9 +23,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int32
 
-from jaxcp.solvers._blocks import BLOCK, LANES, blocks_for, running_sum
+from jaxcp.solvers._blocks import BLOCK, LANES, blocks_for
 from jaxcp.solvers._criterion import Criterion
-from jaxcp.solvers._loops import fori_loop, lesser, read, read_block, while_loop, write, write_block
+from jaxcp.solvers._loops import (
+    fori_loop,
+    lesser,
+    read,
+    read_block,
+    running_total,
+    while_loop,
+    write,
+    write_block,
+)
 from jaxcp.solvers._parabolas import REACH, Parabolas, keep_undominated, with_room
 from jaxcp.solvers._screen import Groups, screened
 
@@ -99,14 +108,14 @@ def _read_block(groups: Groups, time: Array, penalty: Array) -> _Block:
     if groups.weights is None:
         weight = (ends - read(groups.edges, time)).astype(means.dtype)
     else:
-        weight = running_sum(weights)
+        weight = running_total(weights)
     # Differences of running sums lose what the sums dwarf. So a block stops short of a jump that
     # dwarfs the penalty, or of a weight that the earlier ones dwarf.
     headroom = float(np.finfo(means.dtype).eps) ** -0.4
     usable = (groups.length - time > LANES) & (weight <= 2 * headroom * weights)
     usable &= weights * centred**2 <= headroom / 8 * penalty
     size = jnp.maximum(jnp.min(jnp.where(usable, BLOCK, LANES)), 1)
-    return _Block(time, size, pivot, ends, weight, running_sum(weights * centred))
+    return _Block(time, size, pivot, ends, weight, running_total(weights * centred))
 
 
 def _try_pool(

@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int32
 
-from jaxcp.solvers._blocks import BLOCK, LANES, WORD, blocks_for, for_each_set, running_sum
+from jaxcp.solvers._blocks import BLOCK, LANES, WORD, blocks_for, for_each_set
 from jaxcp.solvers._criterion import Criterion
 from jaxcp.solvers._loops import (
     fori_loop,
@@ -104,7 +104,12 @@ def screened(
     if criterion.min_size <= _REACH:
         # What lies beyond the ends does not matter: it is read only for segments that cannot be.
         scaled = jnp.pad(jnp.where(plain, scaled, jnp.nan), (_REACH, padding + _REACH))
-        possible = _may_change(scaled, _margins(criterion, length), criterion.min_size)
+        direction = None
+        if not criterion.depends_on_length:
+            # Any change may then move by one sample, so it goes the way of the two beside it.
+            falls = jnp.pad(values[1:] < values[:-1], (0, padding + 1))
+            direction = jnp.where(falls, np.float32(-1), np.float32(1))
+        possible = _may_change(scaled, direction, _margins(criterion, length), criterion.min_size)
     terms = jnp.pad(jnp.where(plain, values, 0), (0, padding))
 
     def add_edge(edge: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -117,12 +122,21 @@ def screened(
         ends_group = (read_block(possible, time, BLOCK) & (last > LANES)) | (last == LANES)
         for first in range(0, BLOCK, WORD):
             found = for_each_set(ends_group[first:][:WORD], time + first + 1, add_edge, found)
-        return found, write_block(sums, time + 1, running_sum(read_block(terms, time, BLOCK)))
+        return found, write_block(sums, time + 1, _running_sum(read_block(terms, time, BLOCK)))
 
     edges = write(jnp.full(n + BLOCK + 1, length), 0, 0)
     start = (jnp.int32(0), edges), jnp.zeros(n + BLOCK, terms.dtype)
     (count, edges), sums = fori_loop(0, blocks_for(length), add_block, start)
     return Groups(values, weights, sums, edges, count)
+
+
+def _running_sum(terms: Float[Array, " block"]) -> Float[Array, " block"]:
+    """The cumulative sum, as two rounds of shifted additions, which vectorise."""
+    for stride in (1, 8):
+        padded = jnp.concatenate([jnp.zeros_like(terms), terms])
+        shifts = range(BLOCK, BLOCK - 8 * stride, -stride)
+        terms = functools.reduce(jnp.add, (padded[shift : shift + BLOCK] for shift in shifts))
+    return terms
 
 
 def _margins(criterion: Criterion, length: Array) -> _Margins:
@@ -143,17 +157,21 @@ def _margins(criterion: Criterion, length: Array) -> _Margins:
     )
 
 
-def _may_change(scaled: Float[Array, " padded"], margins: _Margins, min_size: int) -> Array:
+def _may_change(
+    scaled: Float[Array, " padded"], direction: Array | None, margins: _Margins, min_size: int
+) -> Array:
     """Whether a change may follow each sample. It may wherever a NaN is within reach."""
-    n = len(scaled) - 2 * _REACH
+    n, unit = len(scaled) - 2 * _REACH, 1 if direction is None else direction
 
-    def means(first: int, direction: int) -> list[Array]:
-        totals = itertools.accumulate(scaled[first + direction * k :][:n] for k in range(_REACH))
-        return [total * (1 / count) for count, total in enumerate(totals, 1)]
+    def means(first: int, step: int) -> list[Array]:
+        totals = itertools.accumulate(scaled[first + step * k :][:n] for k in range(_REACH))
+        return [total * (unit * np.float32(1 / count)) for count, total in enumerate(totals, 1)]
 
     before, after = means(_REACH, -1), means(_REACH + 1, 1)
     bound = functools.partial(_bound, margins=margins, min_size=min_size)
-    room = greater(bound(after, -1) - bound(before, 1), bound(before, -1) - bound(after, 1))
+    room = bound(after, -1) - bound(before, 1)
+    if direction is None:
+        room = greater(room, bound(before, -1) - bound(after, 1))
     # `lesser` and `greater` drop a NaN, so it is brought back from the longest means.
     return ~(room + 0 * (before[-1] + after[-1]) < -_TOLERANCE)
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int32
 from jaxcp.segmentation import Status, first_failure
 from jaxcp.solvers._loops import scan
 from jaxcp.solvers._paths import by_platform, native
+from jaxcp.solvers._positions import positions_of
 from jaxcp.solvers._tv_split import split_at_means
 from jaxcp.solvers._tv_string import taut_string
 
@@ -104,8 +105,8 @@ def step_fields(
     """The fields of the `StepFit` whose `fitted` is `x`. Bad input has no change and NaN."""
     n, valid = len(x), input_status == 0
     is_change = jnp.pad(x[1:] != x[:-1], (1, 0)) & valid
-    changes = jnp.nonzero(is_change, size=room, fill_value=n)[0].astype(jnp.int32)
-    count = jnp.sum(is_change, dtype=jnp.int32)
+    changes, count = positions_of(is_change)
+    changes = jnp.pad(changes, (0, max(room - len(changes), 0)), constant_values=n)[:room]
     levels = (
         jnp.where(valid, x, jnp.nan).at[jnp.pad(changes, (1, 0))].get(mode="fill", fill_value=0)
     )

@@ -1,5 +1,6 @@
 """The loss (3.2) of a segment, from prefix sums of lag products."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int32
 
 from jaxcp.solvers._cost import SegmentCost
 from jaxcp.solvers._gram_lasso import least_squares_loss, loss_at
-from jaxcp.solvers._loops import scan
+from jaxcp.solvers._loops import running_total
 from jaxcp.solvers._paths import by_platform
 from jaxcp.sphar._lagged import (
     Autoregression,
@@ -140,10 +141,7 @@ def sphar_cost(
 
 
 def _prefix_sums(values: Array) -> Array:
-    """Along axis 0, from the empty sum. On a CPU a loop is several times faster than `cumsum`."""
+    """Along axis 0, from the empty sum."""
     padded = jnp.concatenate([jnp.zeros_like(values[:1]), values])
-    return by_platform(
-        padded,
-        cpu=lambda rows: scan(lambda total, row: (total + row,) * 2, rows[0], rows)[1],
-        gpu=lambda rows: jnp.cumsum(rows, axis=0),
-    )
+    on_cpu = functools.partial(running_total, unroll=1)
+    return by_platform(padded, cpu=on_cpu, gpu=functools.partial(jnp.cumsum, axis=0))
