@@ -18,13 +18,13 @@ from jaxcp.cusum._results import CusumFit, RadiusFit, in_user_units
 from jaxcp.cusum._running import select
 from jaxcp.cusum._sigma import sigma_to_use, working_sigma
 from jaxcp.cusum._single import Constants, fit_single
-from jaxcp.cusum._statistic import on_triads, sums_of
+from jaxcp.cusum._statistic import on_triads
 from jaxcp.segmentation import first_failure
 from jaxcp.solvers._loops import fori_loop, read, write
 from jaxcp.solvers._paths import by_platform, native
 from jaxcp.solvers._positions import positions_of
 from jaxcp.solvers._segment_means import segment_means
-from jaxcp.solvers._twofold import Twofold
+from jaxcp.solvers._twofold import Twofold, sums_of
 
 _CPU_BLOCK = 32
 

@@ -15,8 +15,9 @@ from jaxcp._checks import is_traced, static_int
 from jaxcp._noise import noise_scale
 from jaxcp.cusum._alpha import checked_alpha
 from jaxcp.cusum._single import peak, whole_series_cusums
-from jaxcp.cusum._statistic import Windows, radii_for, sums_of
+from jaxcp.cusum._statistic import Windows, radii_for
 from jaxcp.solvers._loops import scan
+from jaxcp.solvers._twofold import sums_of
 
 Statistic = Literal["single_change", "interval", "dyadic", "all_radii"]
 

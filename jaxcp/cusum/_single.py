@@ -14,9 +14,10 @@ from jaxcp.cusum._alpha import checked_alpha
 from jaxcp.cusum._critical import given_or_tabulated, tabulated
 from jaxcp.cusum._results import SingleChange, in_user_units
 from jaxcp.cusum._sigma import sigma_to_use, working_sigma
-from jaxcp.cusum._statistic import on_triads, rough_log, sums_of
+from jaxcp.cusum._statistic import on_triads, rough_log
 from jaxcp.segmentation import first_failure
 from jaxcp.solvers._segment_means import segment_means
+from jaxcp.solvers._twofold import sums_of
 
 _L = 1.125
 

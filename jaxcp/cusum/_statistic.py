@@ -1,5 +1,6 @@
 """The CUSUM statistic: on any triads, and at every position for a given radius."""
 
+from operator import getitem
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from jaxcp._checks import is_traced, namespace, require
 from jaxcp._series import Series, prepare
 from jaxcp.segmentation import Status
 from jaxcp.solvers._loops import read_block
-from jaxcp.solvers._twofold import Twofold, prefix_sums, widen
+from jaxcp.solvers._twofold import Twofold, increase, sums_of
 
 
 def statistic(
@@ -65,7 +66,7 @@ class Windows(NamedTuple):
     @classmethod
     def around(cls, sums: Twofold, width: int | None = None) -> "Windows":
         width = len(sums.high) - 1 if width is None else width
-        return cls(jax.tree.map(lambda x: jnp.pad(x, width, "edge"), sums), width)
+        return cls(sums.each(jnp.pad, width, "edge"), width)
 
     def at(self, radius: Array, first: Any = 0, whole: bool = False) -> tuple[Array, Array]:
         """From position `first` on, the CUSUM and the part of its threshold (41) due to scale.
@@ -74,7 +75,7 @@ class Windows(NamedTuple):
         """
         n, dtype = len(self.padded.high) - 2 * self.width - 1, self.padded.high.dtype
         starts = [jnp.maximum(self.width + first + shift, 0) for shift in (-radius, 0, radius)]
-        marks = [Twofold(*(read_block(x, at, self.width) for x in self.padded)) for at in starts]
+        marks = [self.padded.each(read_block, at, self.width) for at in starts]
         positions = first + jnp.arange(self.width, dtype=jnp.int32)
         before, after = (
             (radius if whole else jnp.minimum(room, radius)).astype(dtype)
@@ -92,13 +93,9 @@ def checked_values(series: Series, result: Array, ok: Any = True, power: int = 1
     return series.to_user(result, power)
 
 
-def sums_of(values: Float[Array, " n"]) -> Twofold:
-    return prefix_sums(widen(values))
-
-
 def on_triads(sums: Twofold, start: Any, change: Any, end: Any) -> Array:
     """The statistic from prefix sums; zero if one side is empty."""
-    marks = [Twofold(sums.high[at], sums.low[at]) for at in (start, change, end)]
+    marks = [sums.each(getitem, at) for at in (start, change, end)]
     before, after = (jnp.asarray(size, sums.high.dtype) for size in (change - start, end - change))
     return _contrast(marks, before, after)
 
@@ -117,9 +114,7 @@ def rough_log(x: Array) -> Array:
 
 def _contrast(marks: list[Twofold], before: Array, after: Array) -> Array:
     start, change, end = marks
-    # Each difference of the high parts is as accurate as the window's own sum can be.
-    left = (change.high - start.high) + (change.low - start.low)
-    right = (end.high - change.high) + (end.low - change.low)
+    left, right = increase(start, change), increase(change, end)
     norm = jnp.maximum(before * after * (before + after), 1)
     return (right * before - left * after) * lax.rsqrt(norm)
 

@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcp.solvers import SegmentCost
-from jaxcp.solvers._twofold import Twofold, prefix_sums, widen
+from jaxcp.solvers._twofold import Twofold, increase, prefix_sums, widen
 
 
 class _Sums(NamedTuple):
@@ -39,9 +39,7 @@ class PoissonCost(SegmentCost):
         return _Sums(*(prefix_sums(widen(term)) for term in terms))
 
     def between(self, starts: _Sums, end: _Sums) -> Float[Array, " m"]:
-        counts, expected, saturated = (
-            (b.high - a.high) + (b.low - a.low) for a, b in zip(starts, end, strict=True)
-        )
+        counts, expected, saturated = map(increase, starts, end)
         half = saturated - _log_ratio_term(counts, expected)
         return jnp.where(half > 0, 2 * half, 0)
 

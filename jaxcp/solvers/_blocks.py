@@ -25,7 +25,8 @@ def blocks_for(count: Int32[Array, ""], size: int = BLOCK) -> Int32[Array, ""]:
 
 
 def block_total(terms: Array) -> Array:
-    return terms.reshape(8, -1).sum(axis=0, dtype=terms.dtype).sum(dtype=terms.dtype)
+    """The sum of a block. XLA would make several passes over more than a word of terms."""
+    return jnp.sum(terms[:WORD] + terms[WORD:], dtype=terms.dtype)
 
 
 def for_each_set(

@@ -19,7 +19,6 @@ from jaxcp.solvers._lasso_basis import (
     add_column,
     add_sample,
     minimise,
-    only_if,
     over_active,
     project,
 )
@@ -34,7 +33,7 @@ from jaxcp.solvers._lasso_problem import (
     rounding,
     total,
 )
-from jaxcp.solvers._loops import fori_loop, read, while_loop, write
+from jaxcp.solvers._loops import fori_loop, only_if, read, while_loop, write
 from jaxcp.solvers._paths import native
 
 _ROWS_AT_ONCE = 4

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int32
 
 from jaxcp.solvers._lasso_problem import fold, total
-from jaxcp.solvers._loops import fori_loop, pick, read, while_loop, write
+from jaxcp.solvers._loops import fori_loop, only_if, pick, read, while_loop, write
 
 FREE = -1
 
@@ -168,8 +168,3 @@ def over_active(active: ActiveSet, step: Callable[..., Array], start: Array) -> 
     top = fold(jnp.maximum, jnp.where(active.columns == FREE, -1, slots))
     columns = jnp.where(active.columns == FREE, read(active.columns, top), active.columns)
     return fori_loop(0, top + 1, lambda slot, value: step(slot, read(columns, slot), value), start)
-
-
-def only_if(condition: Array, change: Callable[[ActiveSet], ActiveSet], active: ActiveSet) -> Any:
-    """A loop of at most one step, since XLA would copy the basis through a conditional."""
-    return fori_loop(0, condition.astype(jnp.int32), lambda _, active: change(active), active)

@@ -68,6 +68,11 @@ def cond(
     )
 
 
+def only_if(condition: Array, change: Callable[[Carry], Carry], state: Carry) -> Carry:
+    """A loop of at most one step, since XLA would copy a large state through a conditional."""
+    return fori_loop(0, condition.astype(jnp.int32), lambda _, state: change(state), state)
+
+
 def read(array: Array, index: ArrayLike, axis: int = 0) -> Array:
     """`array[index]` as a slice, without the code that wraps negative indices."""
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)  # type: ignore[arg-type]

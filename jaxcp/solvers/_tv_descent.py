@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcp.solvers._loops import varying, while_loop
-from jaxcp.solvers._tv_prox import flat_runs, penalty_gradient, prox, run_totals
+from jaxcp.solvers._tv_prox import penalty_gradient, prox, run_starts, run_totals
 
 Loss = Callable[[Float[Array, " n"]], Float[Array, ""]]
 
@@ -53,11 +53,11 @@ def minimise(
         """The objective's gradient sums to zero on each free run, and runs are locally fixed."""
         x = solution(*primals)
         _, weight, constants = primals
-        ids = flat_runs(x, weight)
-        lengths = run_totals(jnp.ones_like(x), ids)
+        starts = run_starts(x, weight)
+        lengths = run_totals(jnp.ones_like(x), starts)
 
         def project(values: Array) -> Array:
-            means = run_totals(values, ids) / lengths
+            means = run_totals(values, starts) / lengths
             return jnp.where(x > 0, means, 0) if nonnegative else means
 
         _, hessian = jax.linearize(lambda x: gradient(constants, x)[1], x)

@@ -11,12 +11,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int32
 
+from jaxcp.solvers._blocks import BLOCK
 from jaxcp.solvers._loops import fori_loop, read, read_block, write
 from jaxcp.solvers._paths import by_platform, native
-from jaxcp.solvers._twofold import Twofold
-
-# Gaps that a CPU scans at once. An accelerator takes the whole series.
-_CPU_BLOCK = 64
+from jaxcp.solvers._twofold import Twofold, increase
 
 
 class _Segment(NamedTuple):
@@ -42,15 +40,15 @@ def first_entries(
     if count == 0:
         return jnp.zeros(0, jnp.int32), jnp.zeros(0, sums.high.dtype)
     return by_platform(
-        *sums,
-        cpu=native(functools.partial(_follow, count=count, block=_CPU_BLOCK)),
+        sums,
+        cpu=native(functools.partial(_follow, count=count, block=BLOCK)),
         gpu=functools.partial(_follow, count=count, block=len(sums.high)),
     )
 
 
-def _follow(high: Array, low: Array, count: int, block: int) -> tuple[Array, Array]:
-    n, dtype = len(high) - 1, high.dtype
-    sums = [jnp.pad(part, (0, -len(part) % block)) for part in (high, low)]
+def _follow(sums: Twofold, count: int, block: int) -> tuple[Array, Array]:
+    n, dtype = len(sums.high) - 1, sums.high.dtype
+    sums = sums.each(jnp.pad, (0, -(n + 1) % block))
 
     def enter(step: Array, state: Any) -> Any:
         table, changes, weights, previous = state
@@ -82,17 +80,16 @@ def _follow(high: Array, low: Array, count: int, block: int) -> tuple[Array, Arr
 
 
 def _scan(
-    sums: list[Array], block: int, start: Array, end: Array, start_sign: Array, end_sign: Array
+    sums: Twofold, block: int, start: Array, end: Array, start_sign: Array, end_sign: Array
 ) -> _Segment:
     """Find the gap of a segment at which the dual variable first reaches the weight."""
-    dtype = sums[0].dtype
-    at_start, at_end = ([read(part, at) for part in sums] for at in (start, end))
+    dtype = sums.high.dtype
+    at_start, at_end = sums.each(read, start), sums.each(read, end)
 
-    def entry(gaps: Array, high: Array, low: Array) -> tuple[Array, ...]:
+    def entry(gaps: Array, at_gaps: Twofold) -> tuple[Array, ...]:
         """A gap enters at `size / speed`, give or take `error / speed`, with a jump of `sign`."""
         before, after = (gaps - start).astype(dtype), (end - gaps).astype(dtype)
-        left = (high - at_start[0]) + (low - at_start[1])
-        right = (at_end[0] - high) + (at_end[1] - low)
+        left, right = increase(at_start, at_gaps), increase(at_gaps, at_end)
         contrast = before * right - after * left
         sign = jnp.where(contrast > 0, jnp.ones_like(contrast), -1)
         speed = after * (1 - sign * start_sign) + before * (1 - sign * end_sign)
@@ -108,13 +105,11 @@ def _scan(
     def largest(score: Any, nothing: Array) -> Array:
         def visit(number: Array, best: Array) -> Array:
             gaps = number * block + jnp.arange(block, dtype=jnp.int32)
-            scores = score(
-                gaps, *entry(gaps, *(read_block(s, number * block, block) for s in sums))
-            )
+            scores = score(gaps, *entry(gaps, sums.each(read_block, number * block, block)))
             return jnp.where(scores > best, scores, best)
 
         lanes = jnp.full(block, nothing)
-        if block == len(sums[0]):
+        if block == len(sums.high):
             return jnp.max(visit(jnp.int32(0), lanes))
         return jnp.max(fori_loop((start + 1) // block, (end - 1) // block + 1, visit, lanes))
 
@@ -131,5 +126,5 @@ def _scan(
 
     rank = largest(rank_among_ties, jnp.int32(0))
     change = jnp.where(rank & 1 == 0, start + (rank >> 1), end - (rank >> 1))
-    size, speed, _, sign = entry(change, *(read(part, change) for part in sums))
+    size, speed, _, sign = entry(change, sums.each(read, change))
     return _Segment(start, end, start_sign, end_sign, size / speed, change, sign)

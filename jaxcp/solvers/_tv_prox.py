@@ -50,47 +50,46 @@ def _solve_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         push -= penalty_gradient(x, weight_dot)
     if widths is not None and not isinstance(widths_dot, SymbolicZero):
         push += widths_dot * (y - x)
-    ids = flat_runs(x, weight)
-    return x, (run_totals(push, ids) / run_totals(masses, ids))
+    starts = run_starts(x, weight)
+    return x, run_totals(push, starts) / run_totals(masses, starts)
 
 
 _solve.defjvp(_solve_jvp, symbolic_zeros=True)
 
 
-def flat_runs(x: Float[Array, " n"], weight: Float[Array, "*gaps"]) -> Int32[Array, " n"]:
-    """Numbers the runs of samples that the penalty holds together. A zero weight holds nothing."""
-    is_cut: Bool[Array, " gaps"] = (x[1:] != x[:-1]) | (weight == 0)
-    return jnp.cumsum(jnp.pad(is_cut, (1, 0)), dtype=jnp.int32)
+def run_starts(x: Float[Array, " n"], weight: Float[Array, "*gaps"]) -> Bool[Array, " n"]:
+    """Marks the first sample of each run that the penalty holds together. Zero holds nothing."""
+    return jnp.pad((x[1:] != x[:-1]) | (weight == 0), (1, 0), constant_values=True)
 
 
-def run_totals(values: Float[Array, " n"], ids: Int32[Array, " n"]) -> Float[Array, " n"]:
+def run_totals(values: Float[Array, " n"], starts: Bool[Array, " n"]) -> Float[Array, " n"]:
     """At each sample, the sum of `values` over its run."""
 
     def totals(_: Any, values: Array) -> Array:
-        return by_platform(values, ids, cpu=native(_there_and_back), gpu=_by_scattering)
+        return by_platform(values, starts, cpu=native(_there_and_back), gpu=_by_scattering)
 
     # The map is linear and its own transpose. Declaring it so spares its loops any differentiation.
     return lax.custom_linear_solve(lambda values: values, values, totals, symmetric=True)
 
 
-def _by_scattering(values: Array, ids: Array) -> Array:
+def _by_scattering(values: Array, starts: Array) -> Array:
+    ids = jnp.cumsum(starts, dtype=jnp.int32) - 1
     options: dict[str, Any] = {"indices_are_sorted": True, "mode": "promise_in_bounds"}
     return jnp.zeros_like(values).at[ids].add(values, **options).at[ids].get(**options)
 
 
-def _there_and_back(values: Array, ids: Array) -> Array:
-    def accumulate(state: tuple[Array, Array], sample: tuple[Array, Array]) -> Any:
-        (total, previous), (value, run) = state, sample
-        total = jnp.where(run == previous, total + value, value)
-        return (total, run), total
+def _there_and_back(values: Array, starts: Array) -> Array:
+    def accumulate(total: Array, sample: tuple[Array, Array]) -> tuple[Array, Array]:
+        value, is_first = sample
+        return (jnp.where(is_first, 0, total) + value,) * 2
 
-    def spread(state: tuple[Array, Array], sample: tuple[Array, Array]) -> Any:
-        (total, following), (partial, run) = state, sample
-        total = jnp.where(run == following, total, partial)
-        return (total, run), total
+    def spread(total: Array, sample: tuple[Array, Array]) -> tuple[Array, Array]:
+        partial, is_last = sample
+        return (jnp.where(is_last, partial, total),) * 2
 
-    start = jnp.zeros((), values.dtype), jnp.int32(-1)
-    return scan(spread, start, (scan(accumulate, start, (values, ids))[1], ids), reverse=True)[1]
+    zero = jnp.zeros((), values.dtype)
+    partials = scan(accumulate, zero, (values, starts), unroll=4)[1]
+    return scan(spread, zero, (partials, jnp.roll(starts, -1)), reverse=True, unroll=4)[1]
 
 
 def penalty_gradient(x: Float[Array, " n"], weight: Float[Array, "*gaps"]) -> Float[Array, " n"]:

@@ -5,6 +5,7 @@ Which samples of the solution lie above a threshold is a two-label problem on a 
 which cuts the problem in two. A segment whose labels agree is flat, so the rounds end exactly.
 """
 
+from operator import getitem
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxcp.solvers._loops import while_loop
-from jaxcp.solvers._twofold import prefix_sums, widen
+from jaxcp.solvers._twofold import increase, prefix_sums, widen
 
 
 def split_at_means(
@@ -63,8 +64,8 @@ def _next_true(flags: Bool[Array, " n"]) -> Array:
 
 
 def _sums(terms: Float[Array, " n"], first: Array, last: Array) -> Array:
-    high, low = prefix_sums(widen(terms))
-    return (high[last + 1] - high[first]) + (low[last + 1] - low[first])
+    sums = prefix_sums(widen(terms))
+    return increase(sums.each(getitem, first), sums.each(getitem, last + 1))
 
 
 def _clamped_sums(terms: Float[Array, " n"], limit: Float[Array, " n"]) -> Array:

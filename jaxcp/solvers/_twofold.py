@@ -5,16 +5,25 @@ large squares. In plain float32 both cancel to noise. Only exact products are fo
 compiler that fuses a multiplication into an addition changes nothing.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
+
+from jaxcp.solvers._loops import fori_loop, read, write
+from jaxcp.solvers._paths import by_platform, native
 
 
 class Twofold(NamedTuple):
     high: Float[Array, "..."]
     low: Float[Array, "..."]
+
+    def each(self, function: Callable[..., Array], *arguments: Any) -> "Twofold":
+        """The same indexing or padding on both parts."""
+        return Twofold(function(self.high, *arguments), function(self.low, *arguments))
 
 
 def exact_sum(a: Array, b: Array) -> Twofold:
@@ -27,6 +36,11 @@ def exact_sum(a: Array, b: Array) -> Twofold:
 def difference(a: Twofold, b: Twofold) -> Twofold:
     high, error = exact_sum(a.high, -b.high)
     return Twofold(high, error + (a.low - b.low))
+
+
+def increase(before: Twofold, after: Twofold) -> Array:
+    """From one prefix sum to a later one, as accurately as the terms between could be summed."""
+    return (after.high - before.high) + (after.low - before.low)
 
 
 def product(a: Twofold, b: Twofold) -> Twofold:
@@ -54,6 +68,30 @@ def prefix_sums(terms: Twofold) -> Twofold:
     increment, error = exact_sum(high[..., 1:], -high[..., :-1])
     missed = (terms.high - increment) - error + terms.low
     return Twofold(high, jnp.pad(jnp.cumsum(missed, axis=-1), padding))
+
+
+@jax.custom_jvp
+def sums_of(values: Float[Array, " n"]) -> Twofold:
+    """`prefix_sums` of one plain series, which a CPU does several times faster in a loop."""
+    return by_platform(values, cpu=native(sums_in_turn), gpu=lambda x: prefix_sums(widen(x)))
+
+
+@sums_of.defjvp
+def _sums_of_jvp(primals: Any, tangents: Any) -> tuple[Twofold, Twofold]:
+    return sums_of(*primals), widen(jnp.pad(jnp.cumsum(tangents[0]), (1, 0)))
+
+
+def sums_in_turn(values: Float[Array, " n"]) -> Twofold:
+    def add(i: Array, state: tuple[Twofold, Twofold]) -> tuple[Twofold, Twofold]:
+        total, sums = state
+        high, error = exact_sum(total.high, read(values, i))
+        total = Twofold(high, total.low + error)
+        if values.dtype == jnp.float32:  # On a long series the low part would grow and round too.
+            total = exact_sum(*total)
+        return total, Twofold(*map(write, sums, (i + 1, i + 1), total))
+
+    start = (widen(jnp.zeros(shape, values.dtype)) for shape in ((), len(values) + 1))
+    return fori_loop(0, len(values), add, tuple(start))[1]
 
 
 def _halves(a: Array) -> tuple[Array, Array]:

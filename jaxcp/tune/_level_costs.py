@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcp.solvers import SegmentCost
-from jaxcp.solvers._twofold import Twofold, prefix_sums, widen
+from jaxcp.solvers._twofold import Twofold, increase, prefix_sums, widen
 
 
 class _Marks(NamedTuple):
@@ -54,8 +54,8 @@ class SquaredError(WithLevels):
 
 
 def segment_levels(starts: _Marks, end: _Marks) -> Float[Array, "*d m"]:
-    weight = _increase(starts.weights, end.weights)
-    return _increase(starts.totals, end.totals) / jnp.where(weight > 0, weight, 1)
+    weight = increase(starts.weights, end.weights)
+    return increase(starts.totals, end.totals) / jnp.where(weight > 0, weight, 1)
 
 
 @jax.custom_jvp
@@ -67,7 +67,7 @@ def _with_slope(rss: Array, starts: _Marks, end: _Marks) -> Array:
 def _slope_of_rss(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # The level minimises the sum, so its own movement does not count.
     level = jnp.atleast_2d(segment_levels(*primals[1:]))
-    weight, total, square = map(_increase, tangents[1][1:], tangents[2][1:])
+    weight, total, square = map(increase, tangents[1][1:], tangents[2][1:])
     slope = square - 2 * jnp.sum(level * total, axis=0) + jnp.sum(level**2, axis=0) * weight
     return _with_slope(*primals), slope
 
@@ -75,7 +75,3 @@ def _slope_of_rss(primals: Any, tangents: Any) -> tuple[Array, Array]:
 def _running(terms: Array) -> Twofold:
     high, low = prefix_sums(widen(terms))
     return Twofold(high, lax.stop_gradient(low))
-
-
-def _increase(before: Twofold, after: Twofold) -> Array:
-    return (after.high - before.high) + (after.low - before.low)

@@ -17,7 +17,7 @@ from jaxcp._checks import (
 )
 from jaxcp._series import prepare
 from jaxcp.segmentation import first_failure
-from jaxcp.solvers._loops import while_loop
+from jaxcp.solvers._loops import only_if
 from jaxcp.solvers._tv_prox import prox
 
 
@@ -86,10 +86,8 @@ def _denoise(y: Array, weight: Array, weights: Array | None, statuses: Any) -> A
 
 @jax.custom_jvp
 def _nan_unless(valid: Array, x: Array) -> Array:
-    """A loop of no step leaves a valid result in place, where `jnp.where` would copy it."""
-    return while_loop(lambda s: ~s[0], lambda s: (jnp.ones_like(s[0]), s[1] * jnp.nan), (valid, x))[
-        1
-    ]
+    """Leaves a valid result in place, where `jnp.where` would copy it."""
+    return only_if(~valid, lambda x: x * jnp.nan, x)
 
 
 _nan_unless.defjvps(None, lambda tangent, _, valid, x: jnp.where(valid, 1, jnp.nan) * tangent)

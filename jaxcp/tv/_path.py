@@ -18,7 +18,7 @@ from jaxcp.mean._fit import MeanFit, MultiscaleFit, fit_levels, in_user_units
 from jaxcp.segmentation import Segmentation, Status, first_failure, segment_ids
 from jaxcp.solvers import Partition, best_partitions
 from jaxcp.solvers._tv_path import first_entries
-from jaxcp.solvers._twofold import Twofold, prefix_sums, widen
+from jaxcp.solvers._twofold import sums_of
 
 
 class PathFit(MeanFit):
@@ -109,7 +109,7 @@ def _checked_candidates(num_candidates: int, series: Series) -> int:
 @eqx.filter_jit
 def _lstv(values: Array, status: Array, count: int) -> PathFit:
     n = len(values)
-    entries, weights = first_entries(_sums(values), count)
+    entries, weights = first_entries(sums_of(lax.stop_gradient(values)), count)
     entries, weights = jnp.where(status == 0, entries, n), jnp.where(status == 0, weights, 0)
     found = Segmentation(jnp.sort(entries), jnp.sum(entries < n, dtype=jnp.int32), status, n)
     fit = fit_levels(values, None, found, status)
@@ -124,7 +124,7 @@ def _best_subsets(values: Array, num_candidates: int, max_changes: int) -> Parti
     The search sees one weighted sample for each stretch between candidates, so its objective
     leaves out the residual within them, which is the same for every subset.
     """
-    n, sums = len(values), _sums(values)
+    n, sums = len(values), sums_of(lax.stop_gradient(values))
     candidates, _ = first_entries(sums, num_candidates)
     edges = jnp.pad(jnp.sort(candidates), 1, constant_values=(0, n))
     lengths = jnp.diff(edges).astype(values.dtype)
@@ -137,10 +137,6 @@ def _best_subsets(values: Array, num_candidates: int, max_changes: int) -> Parti
     )
     best = best[jnp.minimum(jnp.arange(max_changes + 1, dtype=jnp.int32), available)]
     return dataclasses.replace(best, changes=edges[best.changes], n=n)
-
-
-def _sums(values: Array) -> Twofold:
-    return prefix_sums(widen(lax.stop_gradient(values)))
 
 
 @eqx.filter_jit

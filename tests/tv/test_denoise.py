@@ -7,7 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxcp import tv
-from jaxcp.solvers import _tv_string
+from jaxcp.solvers import _tv_clips, _tv_hulls, _tv_string
+from jaxcp.solvers._tv_tube import Tube, unstarted
 
 N = 60
 
@@ -66,7 +67,7 @@ def test_observation_weights_and_masks(code_path, problem):
 
 @jax.jit
 def by_hulls(y, weight, widths):
-    return _tv_string._by_hulls(_tv_string._Tube(y, weight, widths), jnp.zeros_like(y))
+    return _tv_hulls.by_hulls(Tube(y, weight, widths), jnp.zeros_like(y))
 
 
 @settings(max_examples=100)
@@ -89,10 +90,37 @@ def test_long_smooth_and_noisy_series(code_path, dtype):
 def test_rescanning_is_abandoned_only_on_smooth_data():
     y = np.linspace(0, 1, 20_000, dtype=np.float32) ** 2
     assert_optimal(tv.denoise(y, 100), y, 100, ulps=4)
-    reach = jax.jit(lambda y: _tv_string._by_rescanning(_tv_string._Tube(y, y[0] * 0 + 100, None)))
+    reach = jax.jit(
+        lambda y: _tv_string._by_rescanning(Tube(y, y[0] * 0 + 100, None), unstarted(y))
+    )
     time = np.linspace(0, 1, 20_000)
     assert reach(time**2).knot < 5_000
     assert reach(np.random.default_rng(0).normal(size=20_000)).knot == 20_000
+
+
+def test_light_weights_are_solved_by_clipping_or_handed_on(dtype):
+    n, rng, finished = 331, np.random.default_rng(0), []
+    clip = jax.jit(lambda y, w: _tv_clips.is_light(y, w) & _tv_clips.by_clipping(y, w)[1])
+    for seed in range(60):
+        noise, flat_start = rng.normal(size=n), np.arange(n) > 130
+        y = [noise, noise.cumsum(), rng.integers(0, 4, n) / 10, noise * flat_start][seed % 4]
+        y, weight = y.astype(dtype), dtype(rng.choice([0, 0.05, 0.1, 0.5, 0.7]))
+        x = tv.denoise(y, weight)
+        assert_optimal(x, y, weight, ulps=10)
+        if seed % 4 == 2:
+            assert np.all((np.diff(x) == 0) | (np.abs(np.diff(x)) > 1e-5))
+        finished.append(bool(clip(y, weight)))
+    assert sum(finished[::4]) > 10
+    assert not all(finished[3::4])
+
+
+def test_a_heavy_weight_leaps_over_no_knot(dtype):
+    n, rng = 20_000, np.random.default_rng(0)
+    for weight in (30, 100, 300, 1e6):
+        y = rng.normal(size=n) + np.arange(n) // 7000 % 2 / 4
+        y[rng.integers(0, n, 3)] += [200, -200, 50]
+        y = y.astype(dtype)
+        assert_optimal(tv.denoise(y, weight), y, weight, ulps=4 if dtype == np.float32 else 100)
 
 
 @pytest.mark.parametrize("unit", [1, 0.1])
