@@ -21,7 +21,7 @@ def found_all(changes: int, ours: jaxcp.Segmentation, theirs: list) -> str:
 
 @job()
 def long_series():
-    times = {}
+    calls = []
     for n in (1_000_000, 100_000):
         series = steps(1, n, 10, float)
         ours, peer = (
@@ -30,8 +30,9 @@ def long_series():
         )
         agree = functools.partial(found_all, 10)
         yield compare(f"`postprocess`, dyadic, n = {n:,}", ours, "skchange FPOP", peer, agree)
-        times[n] = best_time(ours)[0]
-    growth = times[1_000_000] / times[100_000]
+        calls.append(ours)
+    long, short = (best_time(call, repeats=20)[0] for call in calls)
+    growth = long / short
     yield f"| `postprocess`, ten times the samples | {growth:.1f} times the time | | | | | | |"
 
 

@@ -88,13 +88,13 @@ def compare(
     return "| " + " | ".join([*cells, f"{compile_time:.1f} s", f"{peak:.0f} MB"]) + " |"
 
 
-def in_turns(calls: list[Callable[[], Any]]) -> tuple[list[float], list[Any]]:
+def in_turns(calls: list[Callable[[], Any]], fewest: int = 2) -> tuple[list[float], list[Any]]:
     """Each call's shortest time and its answer. Taking turns exposes all to the same load."""
     times, answers = [math.inf] * len(calls), [None] * len(calls)
     start = time.perf_counter()
     for turn in range(_MOST_TURNS):
-        # A peer's first call may compile, so there are always two turns.
-        if turn >= 2 and time.perf_counter() - start > _SECONDS_OF_TURNS:
+        # A peer's first call may compile, so there are at least two turns.
+        if turn >= fewest and time.perf_counter() - start > _SECONDS_OF_TURNS:
             break
         for i, call in enumerate(calls):
             seconds, answers[i] = best_time(call, repeats=1)

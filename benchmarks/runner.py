@@ -15,7 +15,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from harness import best_time, duration, job, main
+from harness import best_time, duration, in_turns, job, main
 
 import jaxcp
 from jaxcp import metrics, study
@@ -80,8 +80,8 @@ def overhead() -> Iterator[str]:
     with fresh_compilation_cache():
         timed_run(1)
         bare(numbers[:128])
-        seconds, finished = timed_run(100_000)
-        bare_seconds, scores = best_time(lambda: bare(numbers), repeats=1)
+        calls = [lambda: study.run(settings, progress=False), lambda: bare(numbers)]
+        (seconds, bare_seconds), (finished, scores) = in_turns(calls, fewest=5)
     np.testing.assert_allclose(finished.results[settings["metrics"]], np.transpose(scores))
     label = f"a study of {len(numbers):,} replications with its files and report, one core"
     yield row(label, seconds, ("bare `jaxcp.batch`", bare_seconds, "all scores"))

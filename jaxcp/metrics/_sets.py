@@ -4,6 +4,7 @@ A result is mostly padding, so the metrics loop over its real entries and bisect
 with the number of changes and only logarithmically with the length of the series.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -15,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Int32
 from jaxcp._checks import as_floats, is_traced, require, static_int
 from jaxcp.segmentation import Segmentation, Status
 from jaxcp.solvers._loops import fori_loop, read
+from jaxcp.solvers._paths import by_platform, native
 
 Changes = Segmentation | Sequence[int] | ArrayLike
 Carry = TypeVar("Carry")
@@ -107,7 +109,8 @@ def scorer(score: Callable[..., Array]) -> Callable[..., Array]:
     def batched(n: Array, sets: tuple[ChangeSet, ...], static: tuple[Any, ...]) -> Array:
         def one(*fields: Array) -> Array:
             own = [ChangeSet(*fields[i : i + 3]) for i in range(0, len(fields), 3)]
-            value = score(n, *own, **dict(static))
+            bound = functools.partial(score, **dict(static))
+            value = by_platform(n, *own, cpu=native(bound), gpu=bound)
             failed = jnp.any(jnp.stack([changes.failed for changes in own]))
             if value.dtype == bool:
                 return value & ~failed

@@ -34,6 +34,10 @@ class Call:
     shown: dict[str, Any]  # The parameters as the tables of results give them.
 
     @property
+    def built_in(self) -> bool:
+        return self.source == digest("") and ":" not in self.name
+
+    @property
     def traced(self) -> dict[str, Any]:
         return {
             name: value

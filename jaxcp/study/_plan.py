@@ -40,6 +40,10 @@ class Task:
     data_bytes: int = 0  # Of one replication.
 
     @property
+    def calls(self) -> tuple[Call, ...]:
+        return (self.data, self.method, *self.metrics)
+
+    @property
     def block(self) -> int:
         """How many replications one CPU call computes: a power of two, on any machine the same."""
         fitting = min(_MAX_BLOCK, max(1, _BLOCK_BYTES // max(self.data_bytes, 1)))
@@ -47,18 +51,17 @@ class Task:
 
     @functools.cached_property
     def id(self) -> str:
-        calls = (self.data, self.method, *self.metrics)
         return digest(
             [
                 [c.name, c.label, c.source, _by_value(c.parameters), _by_value(c.shown)]
-                for c in calls
+                for c in self.calls
             ]
         )
 
     @functools.cached_property
     def program_id(self) -> str:
         """Equal for tasks that differ only in traced values, and so share a compilation."""
-        calls = (self.data, self.method, *self.metrics)
+        calls = self.calls
         shapes = [{name: {"shape": np.shape(v)} for name, v in c.traced.items()} for c in calls]
         fixed = [[c.name, c.source, c.parameters | s] for c, s in zip(calls, shapes, strict=True)]
         labels = [metric.label for metric in self.metrics]

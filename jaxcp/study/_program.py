@@ -124,7 +124,7 @@ class Program:
 
         def one(number: Array, key_data: Array, traced: Any) -> tuple[Array, Array]:
             key = jax.random.fold_in(root_key(key_data), number)
-            status, scores = replicate((task.data, task.method, *task.metrics), traced, key)
+            status, scores = replicate(task.calls, traced, key)
             columns[:] = scores
             return status, jnp.stack(list(scores.values()))
 
@@ -147,8 +147,7 @@ class Program:
 
 
 def _arguments(task: Task) -> tuple[np.ndarray, list[dict[str, np.ndarray]]]:
-    calls = (task.data, task.method, *task.metrics)
-    traced = [{name: np.asarray(v, task.dtype) for name, v in c.traced.items()} for c in calls]
+    traced = [{name: np.asarray(v, task.dtype) for name, v in c.traced.items()} for c in task.calls]
     return task.key_data, traced
 
 
@@ -157,8 +156,9 @@ _programs_lock = threading.Lock()
 
 
 def program_for(task: Task, run_id: str) -> Program:
-    """This process's program for a task. Runs share none, as a plug-in may change between them."""
-    key = (run_id, task.program_id)
+    """This process's program for a task. A user's plug-in may change, so runs never share it."""
+    built_in = all(call.built_in for call in task.calls)
+    key = (task.dtype if built_in else run_id, task.program_id)
     with _programs_lock:
         _programs[key] = _programs.pop(key) if key in _programs else Program(task)
         while len(_programs) > _PROGRAMS_KEPT:
