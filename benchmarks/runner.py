@@ -20,7 +20,7 @@ from harness import best_time, duration, in_turns, job, main
 import jaxcp
 from jaxcp import metrics, study
 from jaxcp.study._replication import root_key
-from jaxcp.study._run import prepare
+from jaxcp.study._run import load_plan
 
 SHARE = float(os.environ.get("JAXCP_BENCH_SHARE", "1"))
 SIGMA, PENALTY = 0.5, 4.0
@@ -66,7 +66,7 @@ def fresh_compilation_cache() -> Iterator[None]:
 @job()
 def overhead() -> Iterator[str]:
     settings = config(100_000)
-    root = root_key(prepare(settings, None).tasks[0].key_data)
+    root = root_key(load_plan(settings, None).tasks[0].key_data)
 
     def replicate(number: jax.Array) -> tuple[jax.Array, ...]:
         key = jax.random.split(jax.random.fold_in(root, number), 3)[0]

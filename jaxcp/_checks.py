@@ -110,9 +110,25 @@ def scalar_setting(value: Any, name: str, *, positive: bool = False) -> tuple[An
         raise ValueError(
             f"{name} must be one number, not of shape {scalar.shape}; use jax.vmap for a sweep"
         )
-    ok = namespace(scalar).isfinite(scalar) & (scalar > 0 if positive else scalar >= 0)
+    return scalar, require_setting(scalar, name, positive=positive)
+
+
+def require_setting(values: Any, name: str, *, positive: bool = False) -> Any:
+    """For settings such as penalties: finite, and at least or else above zero."""
+    ok = namespace(values).isfinite(values) & (values > 0 if positive else values >= 0)
     advice = f"it must be finite and {'above' if positive else 'at least'} 0"
-    return scalar, require(ok, scalar, name, advice, Status.BAD_SETTING)
+    return require(ok, values, name, advice, Status.BAD_SETTING)
+
+
+def checked_alpha(alpha: Any) -> float:
+    if is_traced(alpha):
+        raise ValueError(
+            "alpha cannot be traced; pass a Python number or make it a static argument"
+        )
+    level = float(scalar_setting(alpha, "alpha", positive=True)[0])
+    if level >= 1:
+        raise ValueError(f"alpha is {level}; it is a probability below 1, such as 0.05 for 5%")
+    return level
 
 
 def static_int(value: Any, name: str, minimum: int = 0) -> int:

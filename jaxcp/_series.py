@@ -13,6 +13,7 @@ from jaxcp._checks import (
     namespace,
     require,
     require_nonnegative,
+    scalar_setting,
     time_index,
     working_dtype,
 )
@@ -54,6 +55,15 @@ class Series:
         largest = np.finfo(dtype).max
         return xp.clip(quantity, -largest, largest).astype(dtype)
 
+    def setting(
+        self, value: Any, name: str, power: int, *, positive: bool = False
+    ) -> tuple[Any, Any]:
+        """`scalar_setting` and then `to_working`, for a setting that may be None."""
+        if value is None:
+            return None, np.int32(0)
+        value, status = scalar_setting(value, name, positive=positive)
+        return self.to_working(value, power), status
+
     def to_user(self, quantity: Any, power: int = 1) -> Any:
         """The inverse of `to_working`, for sizes, noise scales and costs."""
         return self._restore(quantity, power, None)
@@ -61,6 +71,13 @@ class Series:
     def levels_to_user(self, levels: Any, where: Any = True) -> Any:
         """Levels in the user's units; zero where `where` is false."""
         return self._restore(levels, 1, where)
+
+    def segments_to_user(self, levels: Any, num_changes: Any) -> Any:
+        """One level for each segment in the user's units, with the padding left at zero."""
+        count, axis = namespace(num_changes).asarray(num_changes), np.ndim(num_changes)
+        real = np.arange(levels.shape[axis], dtype=np.int32) <= count[..., None]
+        real = real.reshape(real.shape + (1,) * (levels.ndim - real.ndim))
+        return self.levels_to_user(levels, real)
 
     def _restore(self, quantity: Any, power: int, shift_where: Any) -> Any:
         # Float64 input that JAX had to narrow returns as NumPy float64: 1e9 + 5 is no float32.

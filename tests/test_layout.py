@@ -11,7 +11,8 @@ import jaxcp
 
 PACKAGE = Path(jaxcp.__file__).parent
 LAYERS = [
-    {"segmentation", "_checks", "_series", "_masking", "_resources", "_runtime", "_chosen_path"},
+    {"_chosen_path", "_extras", "_text"},
+    {"segmentation", "_checks", "_series", "_masking", "_resources", "_runtime"},
     {"solvers"},
     {"_noise", "_batch", "metrics", "io"},
     {"mean"},

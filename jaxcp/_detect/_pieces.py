@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxcp._detect._samples import Samples
-from jaxcp.cusum._running import Segments, segments
 from jaxcp.solvers._loops import fori_loop
+from jaxcp.solvers._running import Segments, segments
 
 
 class _Sums(NamedTuple):
@@ -34,7 +34,7 @@ class _Sums(NamedTuple):
 
 def pieces_between(samples: Samples, is_change: Bool[Array, " n"]) -> Segments:
     """The masked samples at the back form a piece of their own."""
-    return segments(is_change | (samples.positions == samples.count))
+    return segments(is_change | (samples.positions == samples.length))
 
 
 def residuals(samples: Samples, pieces: Segments, sloped: Array) -> Float[Array, " n"]:
@@ -66,7 +66,7 @@ def cubic_residuals(samples: Samples) -> Float[Array, " n"]:
     """The residuals from one cubic, fitted through orthogonal polynomials."""
     weights = samples.weights
     time = _time_from(samples, jnp.int32(0))
-    time = jnp.where(weights > 0, 2 * time / jnp.maximum(time[samples.count - 1], 1) - 1, 0)
+    time = jnp.where(weights > 0, 2 * time / jnp.maximum(time[samples.length - 1], 1) - 1, 0)
 
     def without(values: Array, basis: Array) -> Array:
         norm = jnp.sum(weights * basis**2)

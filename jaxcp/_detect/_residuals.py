@@ -69,7 +69,7 @@ def _autoregressions(samples: Samples, errors: Array, least: Array) -> tuple[Arr
         forward, backward, head, charge = state
         # The first samples have too short a past, and keep their errors from a lower order.
         head += forward[order - 1] ** 2
-        usable = (positions >= order) & (positions < samples.count)
+        usable = (positions >= order) & (positions < samples.length)
         forward, backward = (jnp.where(usable, x, 0) for x in (forward, jnp.roll(backward, 1)))
         energy = jnp.sum(forward**2 + backward**2) + 2 * least
         partial = jnp.clip(2 * jnp.sum(forward * backward) / energy, 0, 1 - 1 / m)

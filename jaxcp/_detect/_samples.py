@@ -21,12 +21,12 @@ _FENCE = 4.0
 
 
 class Samples(NamedTuple):
-    """The first `count` entries of each array are real; the others have weight zero."""
+    """The first `length` entries of each array are real; the others have weight zero."""
 
     values: Float[Array, " n"]
     weights: Float[Array, " n"]
     rows: Int32[Array, " n"]
-    count: Int32[Array, ""]  # type: ignore[assignment]
+    length: Int32[Array, ""]
 
     @property
     def positions(self) -> Int32[Array, " n"]:
@@ -34,8 +34,8 @@ class Samples(NamedTuple):
 
     @property
     def size(self) -> Float[Array, ""]:
-        """The count as a float that is safe to divide by."""
-        return jnp.maximum(self.count, 1).astype(self.values.dtype)
+        """The length as a float that is safe to divide by."""
+        return jnp.maximum(self.length, 1).astype(self.values.dtype)
 
 
 class Cleaned(NamedTuple):
@@ -94,7 +94,7 @@ def clean(
 
 
 def _running_median(samples: Samples) -> Float[Array, " n"]:
-    values, count = samples.values, samples.count
+    values, count = samples.values, samples.length
     a, b, d, e = (jnp.roll(values, shift) for shift in (2, 1, -1, -2))
     low = jnp.maximum(jnp.minimum(a, b), jnp.minimum(d, e))
     high = jnp.minimum(jnp.maximum(a, b), jnp.maximum(d, e))

@@ -16,12 +16,13 @@ from jaxtyping import Array, Bool, Float, Int32
 from jaxcp._detect._pieces import cubic_residuals, pieces_between, residuals, split_gains
 from jaxcp._detect._residuals import Residuals, describe
 from jaxcp._detect._samples import Cleaned, Samples
-from jaxcp.cusum._running import select
 from jaxcp.cusum._statistic import rough_log
+from jaxcp.mean._cost import DEFAULT_L
 from jaxcp.solvers._loops import fori_loop, while_loop
+from jaxcp.solvers._running import select
 
-# The factor on log(n / segment length) in the multiscale penalty, 2 L with the usual L = 1.125.
-_SCALE_PENALTY = 2.25
+# The factor on log(n / segment length) in the multiscale penalty.
+_SCALE_PENALTY = 2 * DEFAULT_L
 # What a second parameter, the slope, adds to a chi-squared quantile near 1e-4.
 _SLOPE_PENALTY = 4.0
 # The price of alpha is for claiming any change at all. When whole fits are compared, the further
@@ -74,7 +75,7 @@ def best_fit(data: Cleaned, alpha: Float[Array, ""]) -> tuple[Fit, Bool[Array, "
     fits = lax.map(lambda sloped: _search(data, Model(sloped, penalty)), jnp.array([False, True]))
     # The first slope has to be as convincing as a change in the middle of the series.
     sloped = fits.score[1] + penalty + _SCALE_PENALTY * math.log(4) < fits.score[0]
-    sloped &= samples.count >= _SHORTEST_TREND
+    sloped &= samples.length >= _SHORTEST_TREND
     fit = jax.tree.map(lambda both: both[sloped.astype(jnp.int32)], fits)
     # Enough straight pieces follow any curve, but a smooth one has no change to report.
     noise = describe(samples, cubic_residuals(samples), jnp.int32(4))
@@ -131,7 +132,7 @@ def _search(data: Cleaned, model: Model) -> Fit:
         )
 
     positions, zero = samples.positions, jnp.zeros_like(samples.size)
-    grid = (positions % _FIRST_SPACING == 0) & (positions > 0) & (positions < samples.count - 2)
+    grid = (positions % _FIRST_SPACING == 0) & (positions > 0) & (positions < samples.length - 2)
     bar = Bar(jnp.maximum(data.local_variance, data.least_variance), zero, zero)
     no_fit = Fit(jnp.zeros_like(grid), Residuals(*[zero] * len(Residuals._fields)), zero + jnp.inf)
     # The first sweep cannot settle, because its bar does not come from any residuals.
@@ -153,7 +154,7 @@ def _split(samples: Samples, is_change: Array, model: Model, bar: Bar) -> Bool[A
     scores = split_gains(samples, pieces, model.sloped) / (bar.variance * tails)
     scores -= _SCALE_PENALTY * rough_log(samples.size * shortness)
     allowed = jnp.minimum(before, after) >= 1 + 2 * model.sloped.astype(dtype)
-    allowed &= samples.positions < samples.count
+    allowed &= samples.positions < samples.length
     best, place = pieces.argmax(jnp.where(allowed, scores, -jnp.inf))
     return is_change | ((place == samples.positions) & (best > model.per_change(model.penalty)))
 

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcp._text import printable
 from jaxcp.cli._report import Report
-from jaxcp.cli._terminal import aligned, printable
+from jaxcp.cli._terminal import aligned
 
 _FIGURE_TYPES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 _MAX_PANELS = 12

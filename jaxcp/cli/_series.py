@@ -16,7 +16,7 @@ _SAMPLES_WORTH_A_COMPILATION = 1_000_000
 
 
 @dataclasses.dataclass(frozen=True)
-class Series:
+class NamedSeries:
     """One column of one group, in time order.
 
     Attributes:
@@ -39,7 +39,7 @@ class Series:
         return np.flatnonzero(np.isnan(self.values))
 
 
-def read_series(request: Request) -> list[Series]:
+def read_series(request: Request) -> list[NamedSeries]:
     """One series for each group of `--by` and each `--column`, in that order."""
     table = request.table
     taken = [*request.by, *filter(None, [request.time, request.exposure])]
@@ -59,7 +59,7 @@ def read_series(request: Request) -> list[Series]:
         sort=not request.file_order,
     )
     return [
-        Series(name, group, values[rows], index, rows)
+        NamedSeries(name, group, values[rows], index, rows)
         for (group, _), (rows, index) in zip(groups, ordered, strict=True)
         for name, values in columns.items()
     ]

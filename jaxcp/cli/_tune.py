@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from jaxcp.cli._terminal import printable
+from jaxcp._text import printable
 
 
 def tune(

@@ -13,12 +13,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxcp._checks import scalar_setting
 from jaxcp._series import prepare
 from jaxcp.cusum._results import BinaryFit, in_user_units
-from jaxcp.cusum._running import Segments, segments
 from jaxcp.cusum._sigma import sigma_to_use, working_sigma
 from jaxcp.cusum._statistic import on_triads
 from jaxcp.segmentation import first_failure
 from jaxcp.solvers._loops import fori_loop, while_loop
 from jaxcp.solvers._positions import positions_of
+from jaxcp.solvers._running import Segments, segments
 from jaxcp.solvers._segment_means import segment_means
 from jaxcp.solvers._twofold import Twofold, sums_of
 

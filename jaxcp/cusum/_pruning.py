@@ -9,7 +9,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
 from jaxcp.solvers._loops import fori_loop, read, while_loop, write
-from jaxcp.solvers._paths import by_platform, native
+from jaxcp.solvers._native import native
+from jaxcp.solvers._paths import by_platform
 
 
 def survivors(radii: Int32[Array, " n"], strengths: Float[Array, " n"]) -> Bool[Array, " n"]:

@@ -8,7 +8,8 @@ from jaxtyping import Array, Bool, Float, Int32
 from jaxcp.cusum._statistic import Windows, radii_for
 from jaxcp.solvers._blocks import BLOCK
 from jaxcp.solvers._loops import cond, fori_loop, read, read_block, while_loop, write_block
-from jaxcp.solvers._paths import by_platform, native
+from jaxcp.solvers._native import native
+from jaxcp.solvers._paths import by_platform
 from jaxcp.solvers._twofold import Twofold
 
 # A CPU takes this many positions through all their radii, so that it stays in the cache and stops

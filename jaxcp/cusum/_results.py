@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
-from jaxcp._checks import namespace
 from jaxcp._series import Series
 from jaxcp.segmentation import StepFit
 
@@ -81,13 +80,8 @@ Fit = TypeVar("Fit", BinaryFit, CusumFit, RadiusFit, SingleChange)
 
 
 def in_user_units(fit: Fit, series: Series) -> Fit:
-    levels, sigma = user_levels(fit, series), series.to_user(fit.sigma)
+    levels, sigma = series.segments_to_user(fit.levels, fit.num_changes), series.to_user(fit.sigma)
     return dataclasses.replace(fit, levels=levels, sigma=sigma).with_index(series.index)
-
-
-def user_levels(fit: StepFit, series: Series) -> Any:
-    count = namespace(fit.num_changes).asarray(fit.num_changes)
-    return series.levels_to_user(fit.levels, np.arange(len(fit.levels), dtype=np.int32) <= count)
 
 
 def interval_columns(intervals: Any, num_segments: int) -> dict[str, np.ndarray]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcp._checks import namespace, scalar_setting, static_int
+from jaxcp._checks import namespace, static_int
 from jaxcp._noise import noise_scale
 from jaxcp._series import Series, prepare
 from jaxcp.cusum._statistic import checked_values
@@ -74,11 +74,8 @@ def slope_heuristic(
 
 def working_sigma(series: Series, sigma: Any) -> tuple[Any, Any]:
     """A user's `sigma` in working units, or None, and the status of it and the series together."""
-    if sigma is None:
-        return None, series.status
-    sigma, status = scalar_setting(sigma, "sigma", positive=True)
-    status = namespace(series.status, status).where(series.status != 0, series.status, status)
-    return series.to_working(sigma), status
+    sigma, status = series.setting(sigma, "sigma", 1, positive=True)
+    return sigma, namespace(series.status, status).where(series.status != 0, series.status, status)
 
 
 def sigma_to_use(values: Float[Array, " n"], sigma: Float[Array, ""] | None) -> Float[Array, ""]:

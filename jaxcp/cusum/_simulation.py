@@ -11,9 +11,8 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxcp._batch import batch
-from jaxcp._checks import is_traced, static_int
+from jaxcp._checks import checked_alpha, is_traced, static_int
 from jaxcp._noise import noise_scale
-from jaxcp.cusum._alpha import checked_alpha
 from jaxcp.cusum._single import peak, whole_series_cusums
 from jaxcp.cusum._statistic import Windows, radii_for
 from jaxcp.solvers._loops import scan

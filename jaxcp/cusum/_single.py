@@ -9,17 +9,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int32
 
+from jaxcp._checks import checked_alpha
 from jaxcp._series import prepare
-from jaxcp.cusum._alpha import checked_alpha
 from jaxcp.cusum._critical import given_or_tabulated, tabulated
 from jaxcp.cusum._results import SingleChange, in_user_units
 from jaxcp.cusum._sigma import sigma_to_use, working_sigma
 from jaxcp.cusum._statistic import on_triads, rough_log
+from jaxcp.mean._cost import DEFAULT_L
 from jaxcp.segmentation import first_failure
 from jaxcp.solvers._segment_means import segment_means
 from jaxcp.solvers._twofold import sums_of
-
-_L = 1.125
 
 
 class Constants(NamedTuple):
@@ -67,12 +66,17 @@ def single_change(
     series = prepare(y)
     sigma, status = working_sigma(series, sigma)
     if isinstance(critical_value, str) and critical_value == "bound":
-        c_l = 2 / _L * math.log(_L / (_L - 1)) - 2 * math.log(math.log(_L))
-        critical_value = _L**2 * (6 * (math.log(12) - math.log(alpha)) + c_l)
+        critical_value = _bound(alpha, DEFAULT_L)
     test, bad_value = given_or_tabulated(critical_value, "single_change", alpha, series, sigma)
     constants = Constants.at(series.n, alpha, sigma is None, series.values.dtype)
     found = fit_single(series.values, sigma, constants._replace(test=test), (status, bad_value))
     return in_user_units(found, series)
+
+
+def _bound(alpha: float, L: float) -> float:
+    """The critical value (14)."""
+    c_l = 2 / L * math.log(L / (L - 1)) - 2 * math.log(math.log(L))
+    return L**2 * (6 * (math.log(12) - math.log(alpha)) + c_l)
 
 
 def whole_series_cusums(values: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -87,7 +91,7 @@ def peak(cusums: Float[Array, " n"]) -> Peak:
     first, after = before + 1, n - before
     # (12) is small near the ends and the middle, where few positions are really distinct.
     rivals = jnp.maximum(jnp.minimum(first, n / first), jnp.minimum(after, n / after))
-    penalty = jnp.where(before > 0, 2 * _L**2 * rough_log(1 + rough_log(rivals)), jnp.inf)
+    penalty = jnp.where(before > 0, 2 * DEFAULT_L**2 * rough_log(1 + rough_log(rivals)), jnp.inf)
     scores = cusums**2 - penalty
     change = jnp.argmax(scores).astype(jnp.int32)
     squared_size = cusums[change] ** 2 * n / jnp.maximum(before[change] * after[change], 1)

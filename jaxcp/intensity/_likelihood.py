@@ -16,10 +16,10 @@ from jaxcp.intensity._counts import Counts, prepare_counts
 from jaxcp.intensity._dispersion import estimate_dispersion
 from jaxcp.intensity._result import PoissonFit, with_labels
 from jaxcp.intensity._total_variation import fit
-from jaxcp.mean._cost import DEFAULT_L, DEFAULT_Q, LengthAdjusted
-from jaxcp.mean._fit import segment_means
+from jaxcp.mean._cost import DEFAULT_L, DEFAULT_Q, LengthAdjusted, multiscale_terms
 from jaxcp.segmentation import Segmentation, first_failure, segment_ids
 from jaxcp.solvers import best_partition
+from jaxcp.solvers._segment_means import segment_means
 
 
 def segment(
@@ -131,18 +131,16 @@ def _segment(
     n, observed = len(counts), drop_masked(counts, exposure)
     if dispersion is None:
         dispersion = estimate_dispersion(observed)
-    reward = None
     if penalty is None:
-        reward = 2 * DEFAULT_L * dispersion
-        penalty = DEFAULT_L * (
-            DEFAULT_Q + 2 * jnp.log(jnp.maximum(observed.length, 1).astype(counts.dtype))
-        )
+        penalty, reward = multiscale_terms(DEFAULT_L * dispersion, DEFAULT_Q, observed.length)
+    else:
+        penalty, reward = penalty * dispersion, None
     if candidates is not None and observed.rows is not None:
         candidates = jnp.searchsorted(observed.rows, candidates).astype(jnp.int32)
     cost = PoissonCost(observed.values, observed.weights)
     found = best_partition(
         LengthAdjusted(cost, observed.weights, reward, min_size),
-        jnp.maximum(penalty * dispersion, cost._rounding()),
+        jnp.maximum(penalty, cost._rounding()),
         min_size=min_size,
         candidates=candidates,
         max_changes=room,

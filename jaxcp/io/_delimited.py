@@ -1,6 +1,5 @@
 """Text files: their encoding, their delimiter and their cells."""
 
-import codecs
 import collections
 import csv
 import io
@@ -12,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
+from jaxcp._text import marked_encoding
 from jaxcp.io import _grid
 from jaxcp.io._column import Reading
 from jaxcp.io._limits import check_size
@@ -20,13 +20,6 @@ from jaxcp.io._spelling import is_date, is_value, narrowed
 _HEAD_LINES = 300
 _SNIFF_CHARACTERS = 100_000
 _ONE_COLUMN = "\x00"
-# The marks of UTF-32 come first, because one of them begins with a mark of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _STRAY_BYTES = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(0x80, 0x100)}
 
 
@@ -62,7 +55,7 @@ def read(content: bytes, reading: Reading) -> _grid.Grid:
 
 
 def _as_utf8(content: bytes, reading: Reading) -> bytes:
-    encoding = reading.encoding or _marked_encoding(content)
+    encoding = reading.encoding or _wide_encoding(content)
     if encoding is None and content.isascii():
         return content
     try:
@@ -79,10 +72,9 @@ def _as_utf8(content: bytes, reading: Reading) -> bytes:
     return narrowed(text.lstrip("\ufeff")).encode()
 
 
-def _marked_encoding(content: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if content.startswith(mark):
-            return encoding
+def _wide_encoding(content: bytes) -> str | None:
+    if encoding := marked_encoding(content):
+        return encoding
     # Without a mark, UTF-16 shows as a zero in every other byte of digits and delimiters.
     even, odd = content[:2000:2], content[1:2000:2]
     for zeros, others, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):

@@ -10,6 +10,7 @@ from jaxcp.solvers import SegmentCost
 from jaxcp.solvers._twofold import Twofold, difference, prefix_sums, product, rounded, widen
 
 # The multiscale penalty's constants, as published with Ms.FPOP (Liehrmann and Rigaill).
+# The shipped critical values and the calibration of `detect` were simulated with this L.
 DEFAULT_L, DEFAULT_Q = 1.125, 8.0
 
 
@@ -70,6 +71,14 @@ class LengthAdjusted(SegmentCost):
     def between(self, starts: tuple[Any, Array], end: tuple[Any, Array]) -> Float[Array, " m"]:
         costs = self.cost.between(starts[0], end[0])
         return costs + length_costs(end[1] - starts[1], self.reward, self.min_size, costs.dtype)
+
+
+def multiscale_terms(unit: Array, q: Any, n: Any) -> tuple[Array, Array]:
+    """The multiscale penalty as a price for each change and a reward for each log length.
+
+    `unit` is L times the noise's variance.
+    """
+    return unit * (q + 2 * jnp.log(jnp.maximum(n, 1).astype(unit.dtype))), 2 * unit
 
 
 def length_costs(

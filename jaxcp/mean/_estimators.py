@@ -11,7 +11,7 @@ from jaxcp._checks import checked_candidates, is_traced, scalar_setting, static_
 from jaxcp._masking import drop_masked
 from jaxcp._noise import observed_noise_scale
 from jaxcp._series import Series, prepare
-from jaxcp.mean._cost import DEFAULT_L, DEFAULT_Q, LengthAdjusted, MeanCost
+from jaxcp.mean._cost import DEFAULT_L, DEFAULT_Q, LengthAdjusted, MeanCost, multiscale_terms
 from jaxcp.mean._fit import MeanFit, MultiscaleFit, fit_levels, in_user_units
 from jaxcp.mean._search import heaviest, penalized_search
 from jaxcp.segmentation import first_failure
@@ -76,11 +76,8 @@ def multiscale(
     series = prepare(y, weights)
     min_size, room = _sizes(series, min_size, max_changes)
     (L, bad_L), (q, bad_q) = scalar_setting(L, "L"), scalar_setting(q, "q")
-    statuses = [series.status, bad_L, bad_q]
-    if sigma is not None:
-        sigma, bad_sigma = scalar_setting(sigma, "sigma", positive=True)
-        sigma = series.to_working(sigma)
-        statuses.append(bad_sigma)
+    sigma, bad_sigma = series.setting(sigma, "sigma", 1, positive=True)
+    statuses = [series.status, bad_L, bad_q, bad_sigma]
     L, q = series.to_working(L, 0), series.to_working(q, 0)
     fit = _multiscale(series.values, series.weights, sigma, L, q, statuses, min_size, room)
     return in_user_units(fit, series)
@@ -176,8 +173,8 @@ def _multiscale(
     # The criterion times sigma squared: a constant for each change, less a reward for length.
     # No residual comes near the cap, which only keeps the sums finite.
     unit = jnp.minimum(L * sigma**2, jnp.finfo(values.dtype).max ** 0.5)
-    penalty = unit * (q + 2 * jnp.log(jnp.maximum(observed.length, 1).astype(values.dtype)))
-    found = penalized_search(observed, penalty, 2 * unit, min_size, room)
+    penalty, reward = multiscale_terms(unit, q, observed.length)
+    found = penalized_search(observed, penalty, reward, min_size, room)
     fit = fit_levels(values, weights, found, first_failure(*statuses))
     return MultiscaleFit(
         fit.changes, fit.num_changes, fit.status, fit.n, fit.levels, fit.rss, sigma

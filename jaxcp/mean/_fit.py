@@ -4,10 +4,8 @@ import dataclasses
 from typing import TypeVar
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int32
 
-from jaxcp._checks import namespace
 from jaxcp._series import Series
 from jaxcp.segmentation import Segmentation, StepFit, first_failure
 from jaxcp.solvers._segment_means import segment_means
@@ -51,11 +49,8 @@ def fit_levels(
 
 
 def in_user_units(fit: Fit, series: Series) -> Fit:
-    xp = namespace(fit.num_changes)
-    real = np.arange(len(fit.levels), dtype=np.int32) <= xp.asarray(fit.num_changes)
-    real = real.reshape((-1,) + (1,) * (fit.levels.ndim - 1))
     restored = {
-        "levels": series.levels_to_user(fit.levels, real),
+        "levels": series.segments_to_user(fit.levels, fit.num_changes),
         "rss": series.to_user(fit.rss, 2),
     }
     if isinstance(fit, MultiscaleFit):

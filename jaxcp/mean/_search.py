@@ -9,7 +9,8 @@ from jaxcp.mean._cost import LengthAdjusted, MeanCost
 from jaxcp.segmentation import Segmentation, Status, first_failure
 from jaxcp.solvers import best_partition
 from jaxcp.solvers._criterion import Criterion
-from jaxcp.solvers._paths import by_platform, native
+from jaxcp.solvers._native import native
+from jaxcp.solvers._paths import by_platform
 from jaxcp.solvers._pruned import pruned_changes
 
 # Both searches take about n sequential steps. Up to this length one unpruned step still fits a

@@ -16,7 +16,8 @@ from jaxtyping import Array, ArrayLike, Int32
 from jaxcp._checks import as_floats, is_traced, require, static_int
 from jaxcp.segmentation import Segmentation, Status
 from jaxcp.solvers._loops import fori_loop, read
-from jaxcp.solvers._paths import by_platform, native
+from jaxcp.solvers._native import native
+from jaxcp.solvers._paths import by_platform
 
 Changes = Segmentation | Sequence[int] | ArrayLike
 Carry = TypeVar("Carry")

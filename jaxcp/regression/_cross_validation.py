@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcp._checks import as_floats, namespace, require, static_int
+from jaxcp._checks import as_floats, namespace, require_setting, static_int
 from jaxcp.regression._cost import Sample, convergence_status
 from jaxcp.regression._data import Data, prepare_data
 from jaxcp.regression._defaults import estimate_noise, paper_settings
@@ -20,7 +20,7 @@ from jaxcp.regression._result import (
     predictions,
     segment_coefficients,
 )
-from jaxcp.regression._search import Plan, changes_by_count
+from jaxcp.regression._search import SearchPlan, changes_by_count
 from jaxcp.segmentation import Segmentation, Status, first_failure, segment_ids
 
 _DEFAULT_MULTIPLES = 2.0 ** np.arange(-3, 1.5, 0.5)
@@ -70,7 +70,7 @@ def cross_validate(
         raise ValueError("cross-validation needs at least 2 samples, not 1")
     most = data.num_samples // data.shortest - 1
     limit = _DEFAULT_MAX_CHANGES if max_changes is None else static_int(max_changes, "max_changes")
-    plan = Plan(search, data.shortest, min(limit, most) if max_changes is None else limit)
+    plan = SearchPlan(search, data.shortest, min(limit, most) if max_changes is None else limit)
     if lassos is None:
         sigma, bad_lassos = estimate_noise(data.arrays), 0
         tried = paper_settings(data.arrays, sigma)[0] * _DEFAULT_MULTIPLES.astype(sigma.dtype)
@@ -90,14 +90,13 @@ def _checked_lassos(lassos: Any, data: Data) -> tuple[Array, Any]:
     lassos = as_floats(lassos, "lassos")
     if lassos.ndim != 1 or lassos.size == 0:
         raise ValueError(f"lassos must be a list of numbers, not of shape {lassos.shape}")
-    xp = namespace(lassos)
-    ok = xp.isfinite(lassos) & (lassos >= 0)
-    status = require(ok, lassos, "lassos", "it must be finite and at least 0", Status.BAD_SETTING)
-    return jnp.asarray(data.lasso_to_working(xp.where(ok, lassos, 1))), status
+    status = require_setting(lassos, "lassos")
+    harmless = namespace(lassos).where(status == 0, lassos, 1)
+    return jnp.asarray(data.lasso_to_working(harmless)), status
 
 
 @jax.jit(static_argnames="plan")
-def _select(arrays: Any, lassos: Array, plan: Plan) -> tuple[Array, Array, Segmentation]:
+def _select(arrays: Any, lassos: Array, plan: SearchPlan) -> tuple[Array, Array, Segmentation]:
     """The held-out errors, the best λ's index, and the changes that it gives on all samples."""
     arrays, lassos = lax.stop_gradient((arrays, lassos))
     x, y, weights, constant, min_size = arrays

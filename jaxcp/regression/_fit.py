@@ -11,7 +11,7 @@ from jaxcp.regression._cost import check_table_size
 from jaxcp.regression._data import Data, prepare_data
 from jaxcp.regression._defaults import estimate_noise, paper_settings
 from jaxcp.regression._result import RegressionFit, fit_segments, in_user_units
-from jaxcp.regression._search import Plan, find_changes
+from jaxcp.regression._search import SearchPlan, find_changes
 from jaxcp.segmentation import first_failure
 
 
@@ -65,7 +65,7 @@ def fit(
     if penalty is not None and num_changes is not None:
         raise ValueError("give either penalty or num_changes, not both")
     step = 1 if grid is None else static_int(grid, "grid", 1)
-    plan = Plan(search, data.shortest, _room(data, step, num_changes, max_changes), step)
+    plan = SearchPlan(search, data.shortest, _room(data, step, num_changes, max_changes), step)
     if search == "dp":
         check_table_size(-(-data.response.n // step))
 

@@ -26,7 +26,7 @@ _OFFSETS = np.arange(-4, 5, dtype=np.int32)
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class SearchPlan:
     """What fixes the shapes of a search.
 
     Attributes:
@@ -45,7 +45,9 @@ class Plan:
 
 
 @jax.jit(static_argnames="plan")
-def find_changes(arrays: Any, lasso: Array, penalty: Array | None, plan: Plan) -> Segmentation:
+def find_changes(
+    arrays: Any, lasso: Array, penalty: Array | None, plan: SearchPlan
+) -> Segmentation:
     """The changes under a penalty or, without one, exactly `plan.max_changes` of them."""
     arrays, lasso, penalty = lax.stop_gradient((arrays, lasso, penalty))
     sample = Sample(*arrays)
@@ -62,7 +64,7 @@ def find_changes(arrays: Any, lasso: Array, penalty: Array | None, plan: Plan) -
     return _refine(sample, lasso, penalty, found, plan.grid)
 
 
-def changes_by_count(sample: Sample, lasso: Array, plan: Plan) -> Segmentation:
+def changes_by_count(sample: Sample, lasso: Array, plan: SearchPlan) -> Segmentation:
     """The changes for each count from 0 to `plan.max_changes`, as a batch."""
     positions = grid_positions(sample.n, plan.grid)
     if plan.search == "binseg":

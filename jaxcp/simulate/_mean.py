@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxcp._checks import as_floats, is_traced, require, require_finite, scalar_setting, static_int
 from jaxcp.segmentation import Status, first_failure, segment_ids
-from jaxcp.simulate._simulation import Simulation, true_changes
+from jaxcp.simulate._simulation import Simulation, that_move, true_changes
 from jaxcp.solvers._loops import scan
 
 # Donoho and Johnstone's Blocks: positions in hundredths of the series, and jumps.
@@ -48,20 +48,13 @@ def steps(
         changes = _evenly_spaced(1 if num_changes is None else num_changes, n)
     elif num_changes is not None:
         raise ValueError("give either changes or num_changes, not both")
-    changes, _, bad_changes, _ = true_changes(changes, n)
+    changes, bad_changes = true_changes(changes, n)
     levels, bad_levels = _checked_levels(levels, jump, len(changes) + 1)
 
     signal = levels[segment_ids(changes, n)]
     noise, bad_noise = _noise(key, signal.shape, sigma, df, autocorrelation)
-    moves = jnp.any(levels[1:] != levels[:-1], axis=tuple(range(1, levels.ndim)))
-    return Simulation(
-        jnp.sort(jnp.where(moves, changes, n)),
-        jnp.sum(moves, dtype=jnp.int32),
-        first_failure(bad_changes, bad_levels, bad_noise),
-        n,
-        signal + noise,
-        signal,
-    )
+    status = first_failure(bad_changes, bad_levels, bad_noise)
+    return Simulation(*that_move(changes, levels, n), status, n, signal + noise, signal)
 
 
 def blocks(

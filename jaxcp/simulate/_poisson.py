@@ -17,7 +17,7 @@ from jaxcp._checks import (
     static_int,
 )
 from jaxcp.segmentation import Status, first_failure, segment_ids
-from jaxcp.simulate._simulation import Simulation, true_changes
+from jaxcp.simulate._simulation import Simulation, that_move, true_changes
 from jaxcp.solvers._loops import varying
 
 _MOST_EVENTS = 200_000_000
@@ -56,7 +56,7 @@ def poisson_counts(
         dispersion: The ratio of variance to mean. Above 1 the counts are negative binomial.
     """
     n = static_int(n, "n", 1)
-    changes, _, bad_changes, _ = true_changes(changes, n)
+    changes, bad_changes = true_changes(changes, n)
     levels, bad_levels = _checked_levels(levels, len(changes))
     exposure = as_floats(exposure, "exposure")
     if exposure.shape not in {(), (n,)}:
@@ -77,8 +77,7 @@ def poisson_counts(
     if is_traced(dispersion) or dispersion > 1:
         mean = _gamma_mixed(jax.random.fold_in(key, 1), mean, jnp.asarray(dispersion, float) - 1)
 
-    moves = levels[1:] != levels[:-1]
-    changes, count = jnp.sort(jnp.where(moves, changes, n)), jnp.sum(moves, dtype=jnp.int32)
+    changes, count = that_move(changes, levels, n)
     return PoissonSimulation(changes, count, status, n, _draw(key, mean), signal, exposure)
 
 

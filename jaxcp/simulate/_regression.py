@@ -60,7 +60,7 @@ def regression(
         changes = _default_changes(1 if num_changes is None else num_changes, n)
     elif num_changes is not None:
         raise ValueError("give either changes or num_changes, not both")
-    changes, count, bad_changes, _ = true_changes(changes, n)
+    changes, bad_changes = true_changes(changes, n)
     coefficients = _checked_coefficients(coefficients, len(changes) + 1, p, n)
     sigma, bad_sigma = scalar_setting(sigma, "sigma")
     status = first_failure(bad_changes, require_finite(coefficients, "coefficients"), bad_sigma)
@@ -70,6 +70,7 @@ def regression(
     x = _predictors(for_x, n, coefficients.shape[1], design)
     signal = jnp.sum(x * coefficients[segment_ids(changes, n)], axis=1)
     y = signal + jnp.asarray(sigma, float) * jax.random.normal(for_noise, (n,))
+    count = jnp.int32(len(changes))
     return RegressionSimulation(changes, count, status, n, y, signal, x, coefficients)
 
 

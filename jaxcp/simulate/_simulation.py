@@ -30,10 +30,8 @@ class Simulation(Segmentation):
         return self.signal
 
 
-def true_changes(
-    changes: Any, n: int
-) -> tuple[Int32[Array, " k"], Int32[Array, ""], Int32[Array, ""], int]:
-    """Check a user's changes and return the first four fields of a `Simulation`."""
+def true_changes(changes: Any, n: int) -> tuple[Int32[Array, " k"], Int32[Array, ""]]:
+    """A user's changes, checked, and their status."""
     values = as_floats(changes, "changes")
     if values.ndim != 1:
         raise ValueError(f"changes must be a list of positions, not of shape {values.shape}")
@@ -43,4 +41,10 @@ def true_changes(
     advice = f"changes must be increasing whole numbers between 1 and n - 1 = {n - 1}"
     status = require(ok, values, "changes", advice, Status.OUT_OF_RANGE)
     positions = jnp.asarray(xp.asarray(changes).astype(np.int32))
-    return positions, jnp.int32(len(values)), jnp.asarray(status, jnp.int32), n
+    return positions, jnp.asarray(status, jnp.int32)
+
+
+def that_move(changes: Array, levels: Array, n: int) -> tuple[Int32[Array, " k"], Int32[Array, ""]]:
+    """Those changes at which the level differs, padded with n, and their number."""
+    moves = jnp.any(levels[1:] != levels[:-1], axis=tuple(range(1, levels.ndim)))
+    return jnp.sort(jnp.where(moves, changes, n)), jnp.sum(moves, dtype=jnp.int32)

@@ -47,7 +47,7 @@ def sphar(
         mean_surface: Harmonic coefficients of the mean: `(L * L,)` or `(segments, L * L)`.
     """
     n = static_int(n, "n", 1)
-    changes, num_changes, bad_changes, _ = true_changes(changes, n)
+    changes, bad_changes = true_changes(changes, n)
     phi = as_floats(coefficients, "coefficients")
     if phi.ndim not in (2, 3) or len(phi) != len(changes) + 1 or phi.size == 0:
         raise ValueError(
@@ -71,7 +71,7 @@ def sphar(
     )
     noise = jax.random.normal(key, (n, count**2))
     y, signal = _autoregress(noise, changes, predictors, inflation * spectrum, mean)
-    return Simulation(changes, num_changes, status, n, y, signal)
+    return Simulation(changes, jnp.int32(len(changes)), status, n, y, signal)
 
 
 def sphar_scenario(

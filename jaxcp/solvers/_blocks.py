@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Int32
+from jaxtyping import Array, Bool, Int32
 
 from jaxcp.solvers._loops import while_loop
 
@@ -31,7 +31,7 @@ def block_total(terms: Array) -> Array:
 
 def for_each_set(
     flags: Bool[Array, " word"],
-    first: ArrayLike,
+    first: Array | int,
     step: Callable[[Array, Carry], Carry],
     start: Carry,
 ) -> Carry:

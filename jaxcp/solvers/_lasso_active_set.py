@@ -34,7 +34,7 @@ from jaxcp.solvers._lasso_problem import (
     total,
 )
 from jaxcp.solvers._loops import fori_loop, only_if, read, while_loop, write
-from jaxcp.solvers._paths import native
+from jaxcp.solvers._native import native
 
 _ROWS_AT_ONCE = 4
 # Columns this near their threshold at the previous interval are tried before the full pass.

@@ -103,6 +103,6 @@ def lesser(challenger: Array, holder: Array) -> Array:
     return jnp.where(challenger < holder, challenger, holder)
 
 
-def greater(challenger: Array, holder: Array) -> Array:
+def greater(challenger: Array, holder: Array | float) -> Array:
     """`maximum` in one instruction, where a NaN challenger loses."""
     return jnp.where(challenger > holder, challenger, holder)

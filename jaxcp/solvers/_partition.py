@@ -20,7 +20,8 @@ from jaxcp.segmentation import Segmentation, Status, first_failure
 from jaxcp.solvers._blocks import BLOCK, blocks_for
 from jaxcp.solvers._cost import SegmentCost
 from jaxcp.solvers._loops import fori_loop, lesser, read, read_block, while_loop, write
-from jaxcp.solvers._paths import by_platform, native
+from jaxcp.solvers._native import native
+from jaxcp.solvers._paths import by_platform
 
 # On a CPU, starts are costed a block at a time and folded in unrolled groups.
 _GROUP = 16

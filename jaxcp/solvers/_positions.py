@@ -5,7 +5,8 @@ from jaxtyping import Array, Bool, Int32
 
 from jaxcp.solvers._blocks import WORD, for_each_set
 from jaxcp.solvers._loops import fori_loop, read, write
-from jaxcp.solvers._paths import by_platform, native
+from jaxcp.solvers._native import native
+from jaxcp.solvers._paths import by_platform
 
 
 def positions_of(is_change: Bool[Array, " n"]) -> tuple[Int32[Array, " n-1"], Int32[Array, ""]]:

@@ -11,7 +11,8 @@ from jaxtyping import Array, Float, Int32
 from jaxcp.segmentation import segment_ids
 from jaxcp.solvers._blocks import BLOCK, LANES, block_total, blocks_for
 from jaxcp.solvers._loops import fori_loop, read, read_block, while_loop, write
-from jaxcp.solvers._paths import by_platform, native
+from jaxcp.solvers._native import native
+from jaxcp.solvers._paths import by_platform
 
 # On a CPU the first pass starts from the segment's first sample, which is usually near enough.
 _MOST_CANCELLED = 16
@@ -59,12 +60,14 @@ def _one_by_one(values: Array, weights: Array | None, changes: Array) -> tuple[A
         segment, start, means, rss = state
         end = read(ends, segment)
 
-        def refine(estimate: tuple[Array, ...]) -> tuple[Array, ...]:
+        def refine(state: Any) -> Any:
+            guess, _, _, is_first = state
+
             def add_block(block: Array, sums: Any) -> Any:
                 first = start + block * BLOCK
                 weight = 1 if weights is None else read_block(weights, first, BLOCK)
                 weight = jnp.where(end - first > LANES, weight, zero)
-                residual = read_block(values, first, BLOCK) - estimate[0]
+                residual = read_block(values, first, BLOCK) - guess
                 return tuple(total + weight * residual**k for k, total in enumerate(sums))
 
             blocks = blocks_for(end - start)
@@ -73,11 +76,11 @@ def _one_by_one(values: Array, weights: Array | None, changes: Array) -> tuple[A
             size = (end - start).astype(zero.dtype) if weights is None else size
             shift = total / jnp.where(size > 0, size, 1)
             left = jnp.maximum(squares - total * shift, 0)
-            again = estimate[3] & (squares > _MOST_CANCELLED * left)
-            return estimate[0] + shift, left, again, jnp.bool_(False)
+            again = is_first & (squares > _MOST_CANCELLED * left)
+            return guess + shift, left, again, jnp.bool_(False)
 
-        guess = read(values, start), zero, jnp.bool_(True), jnp.bool_(True)
-        mean, squares, *_ = while_loop(lambda estimate: estimate[2], refine, guess)
+        first_try = read(values, start), zero, jnp.bool_(True), jnp.bool_(True)
+        mean, squares, *_ = while_loop(lambda state: state[2], refine, first_try)
         return segment + 1, end, write(means, segment, mean), rss + squares
 
     start = jnp.int32(0), jnp.int32(0), jnp.zeros(len(ends), zero.dtype), zero

@@ -13,7 +13,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxcp.solvers._blocks import BLOCK, block_total
 from jaxcp.solvers._loops import fori_loop, read, while_loop
-from jaxcp.solvers._paths import by_platform, native
+from jaxcp.solvers._native import native
+from jaxcp.solvers._paths import by_platform
 
 # Secant steps usually end within this many counts. Ties defeat them, so bisection takes over.
 _SECANT_STEPS = 14

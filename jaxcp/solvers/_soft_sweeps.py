@@ -21,7 +21,8 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxcp.solvers._cost import SegmentCost
 from jaxcp.solvers._loops import cond, fori_loop, read, read_block, write, write_block
-from jaxcp.solvers._paths import by_platform, native
+from jaxcp.solvers._native import native
+from jaxcp.solvers._paths import by_platform
 
 Estimate = Callable[[Any, Any, Any], Float[Array, "... m"]]
 

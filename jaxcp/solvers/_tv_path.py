@@ -13,7 +13,8 @@ from jaxtyping import Array, Float, Int32
 
 from jaxcp.solvers._blocks import BLOCK
 from jaxcp.solvers._loops import fori_loop, read, read_block, write
-from jaxcp.solvers._paths import by_platform, native
+from jaxcp.solvers._native import native
+from jaxcp.solvers._paths import by_platform
 from jaxcp.solvers._twofold import Twofold, increase
 
 

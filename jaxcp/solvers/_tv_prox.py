@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Float, Int32
 
 from jaxcp.segmentation import Status, first_failure
 from jaxcp.solvers._loops import scan
-from jaxcp.solvers._paths import by_platform, native
+from jaxcp.solvers._native import native
+from jaxcp.solvers._paths import by_platform
 from jaxcp.solvers._positions import positions_of
 from jaxcp.solvers._tv_split import split_at_means
 from jaxcp.solvers._tv_string import taut_string

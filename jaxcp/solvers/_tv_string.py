@@ -14,7 +14,7 @@ from jaxcp.solvers._loops import (
     read_block,
     while_loop,
 )
-from jaxcp.solvers._paths import native
+from jaxcp.solvers._native import native
 from jaxcp.solvers._tv_clips import by_clipping, is_light
 from jaxcp.solvers._tv_hulls import by_hulls
 from jaxcp.solvers._tv_tube import String, Tube, unstarted

@@ -14,7 +14,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcp.solvers._loops import fori_loop, read, write
-from jaxcp.solvers._paths import by_platform, native
+from jaxcp.solvers._native import native
+from jaxcp.solvers._paths import by_platform
 
 
 class Twofold(NamedTuple):
@@ -90,8 +91,8 @@ def sums_in_turn(values: Float[Array, " n"]) -> Twofold:
             total = exact_sum(*total)
         return total, Twofold(*map(write, sums, (i + 1, i + 1), total))
 
-    start = (widen(jnp.zeros(shape, values.dtype)) for shape in ((), len(values) + 1))
-    return fori_loop(0, len(values), add, tuple(start))[1]
+    zero, zeros = jnp.zeros((), values.dtype), jnp.zeros(len(values) + 1, values.dtype)
+    return fori_loop(0, len(values), add, (widen(zero), widen(zeros)))[1]
 
 
 def _halves(a: Array) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcp._checks import as_floats, is_traced, namespace, require, static_int
+from jaxcp._checks import as_floats, is_traced, namespace, require, require_setting, static_int
 from jaxcp._series import Series, prepare
 from jaxcp.segmentation import Status
 from jaxcp.sphar._multipoles import count_multipoles
@@ -107,10 +107,8 @@ def _per_multipole(setting: Any, name: str, count: int) -> tuple[Any, Any]:
             f"{name} has shape {values.shape}; give one number, or one for each of the "
             f"{count} multipoles"
         )
-    xp = namespace(values)
-    ok = xp.isfinite(values) & (values >= 0)
-    status = require(ok, values, name, "it must be finite and at least 0", Status.BAD_SETTING)
-    return xp.broadcast_to(xp.where(ok, values, 0), (count,)), status
+    xp, status = namespace(values), require_setting(values, name)
+    return xp.broadcast_to(xp.where(status == 0, values, 0), (count,)), status
 
 
 def _search_weights(multipole_weights: Any, band: range, count: int) -> tuple[Any, Any]:

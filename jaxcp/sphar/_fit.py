@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcp._checks import namespace, scalar_setting, static_int
+from jaxcp._checks import namespace, static_int
 from jaxcp._series import Series
 from jaxcp.segmentation import Status, first_failure
 from jaxcp.solvers import best_partition
+from jaxcp.solvers._sequential import looped_on_cpu
 from jaxcp.sphar._arguments import DEFAULT_MIN_SIZE, checked
-from jaxcp.sphar._batching import field_by_field
 from jaxcp.sphar._cost import cost_of
 from jaxcp.sphar._lagged import lag_field
 from jaxcp.sphar._penalty import default_penalty
@@ -68,12 +68,12 @@ def fit(
     )
     series = given.series
     room = None if max_changes is None else static_int(max_changes, "max_changes")
-    penalty, bad_penalty = (None, 0) if penalty is None else scalar_setting(penalty, "penalty")
+    penalty, bad_penalty = series.setting(penalty, "penalty", 2)
     result = _search_and_estimate(
         series.values,
         series.weights,
         given.lasso,
-        None if penalty is None else series.to_working(penalty, 2),
+        penalty,
         given.multipole_weights,
         (series.status, *given.statuses, bad_penalty),
         _Model(given.order, bool(intercept), given.band, given.min_size, room),
@@ -82,7 +82,7 @@ def fit(
 
 
 @eqx.filter_jit
-@field_by_field
+@looped_on_cpu
 def _search_and_estimate(
     values: Array,
     weights: Array | None,

@@ -57,11 +57,10 @@ def estimate(
     intercept = mean_surface = jnp.zeros((count, len(field.centre)), phi.dtype)
     reversion = spread(1 - jnp.sum(phi, axis=0), multipoles)
     if means is not None:
-        intercept = means[-1] - predict(shift, means, multipoles)
-        average = means[-1] + predict(field.regression.pilot, means, multipoles)
-        # Too near a unit root the long-run mean lies arbitrarily far from anything observed.
-        reverts = reversion * totals((weights > 0).astype(phi.dtype))[:, None] >= 1
-        mean_surface = jnp.where(reverts, intercept / jnp.where(reverts, reversion, 1), average)
+        scored = totals((weights > 0).astype(phi.dtype))
+        intercept, mean_surface = mean_terms(
+            field.regression.pilot, shift, means, scored, multipoles
+        )
     predicted = intercept[ids] + predict(phi[:, ids], field.columns, multipoles)
     fitted = jnp.where(weights[:, None] > 0, predicted, mean_surface[ids])
 
@@ -75,6 +74,18 @@ def estimate(
         fitted * scale + field.centre,
         converged,
     )
+
+
+def mean_terms(
+    pilot: Array, shift: Array, means: list[Array], steps: Array, multipoles: range
+) -> tuple[Float[Array, "segments width"], Float[Array, "segments width"]]:
+    """Each segment's intercept and mean surface, from its columns' means over `steps` steps."""
+    intercept = means[-1] - predict(shift, means, multipoles)
+    average = means[-1] + predict(pilot, means, multipoles)
+    reversion = spread(1 - jnp.sum(pilot[:, None] + shift, axis=0), multipoles)
+    # Too near a unit root the long-run mean lies arbitrarily far from anything observed.
+    reverts = reversion * steps[:, None] >= 1
+    return intercept, jnp.where(reverts, intercept / jnp.where(reverts, reversion, 1), average)
 
 
 def _stacked(moments: list[list[Array]]) -> Float[Array, "order+1 order+1 L rows"]:

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxcp._extras import optional
 from jaxcp.sphere._axes import choose_variable, standard_grid
-from jaxcp.sphere._extra import optional
 from jaxcp.sphere._healpix import with_nan_for_missing
 
 FilePath = str | os.PathLike[str]

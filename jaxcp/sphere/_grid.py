@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxcp._checks import as_floats, static_int
+from jaxcp._extras import optional
 from jaxcp.sphere._axes import standard_grid
-from jaxcp.sphere._extra import optional
 from jaxcp.sphere._healpix import MissingRule, from_healpix, with_nan_for_missing
 
 DEFAULT_LMAX = 31

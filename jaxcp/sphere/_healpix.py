@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
 from jaxcp._checks import as_floats, static_int, time_index
+from jaxcp._extras import optional
 from jaxcp.sphar._multipoles import count_multipoles
-from jaxcp.sphere._extra import optional
 from jaxcp.sphere._harmonics import checked_coefficients, from_alm, to_alm
 
 MissingRule = Literal["error", "zero", "mean", "drop"]

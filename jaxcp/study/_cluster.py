@@ -4,7 +4,6 @@ Workers send their scores back and this process stores them, so they need no sha
 """
 
 import contextlib
-import importlib
 import itertools
 import pickle
 import shlex
@@ -17,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxcp import _runtime
+from jaxcp._extras import optional
 from jaxcp.study._config import Cluster
 from jaxcp.study._plan import Plan
 from jaxcp.study._schedule import Chunk
@@ -31,7 +31,7 @@ _LOCAL_ONLY = "127.0.0.1:0"
 @contextlib.contextmanager
 def dask_workers(plan: Plan, scheduler: str | None, folder: Path) -> Iterator[Workers]:
     """The workers of the scheduler at this address, or else new ones on Slurm."""
-    distributed, cloudpickle = _cluster_package("distributed"), _cluster_package("cloudpickle")
+    distributed, cloudpickle = optional("distributed"), optional("cloudpickle")
     run_id = uuid.uuid4().hex
     with contextlib.ExitStack() as stack:
         target: Any = scheduler
@@ -86,7 +86,7 @@ def slurm_cluster(cluster: Cluster, folder: Path) -> Any:
     logs.mkdir(exist_ok=True)
     # Slurm expands % in file names: %j is the job's number.
     directives = ["--output=" + shlex.quote(f"{str(logs).replace('%', '%%')}/%j.log")]
-    return _cluster_package("dask_jobqueue").SLURMCluster(
+    return optional("dask_jobqueue").SLURMCluster(
         job_name="jaxcp",
         processes=1,
         # One thread keeps a GPU busy; the other cores compile.
@@ -102,13 +102,6 @@ def slurm_cluster(cluster: Cluster, folder: Path) -> Any:
         worker_extra_args=["--no-dashboard", "--dashboard-address", _LOCAL_ONLY],
         scheduler_options={"dashboard": False, "dashboard_address": _LOCAL_ONLY},
     )
-
-
-def _cluster_package(name: str) -> Any:
-    try:
-        return importlib.import_module(name)
-    except ImportError:
-        raise ImportError(f"clusters need {name}; install jaxcp with its `cluster` extra") from None
 
 
 def _connect(distributed: Any, target: Any) -> Any:

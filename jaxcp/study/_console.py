@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING
 from rich import progress
 from rich.console import Console
 
-from jaxcp.study._labels import counted, printable
+from jaxcp._text import printable
+from jaxcp.study._labels import counted
 
 if TYPE_CHECKING:
     from jaxcp.study._run import Run
@@ -86,7 +87,8 @@ def print_summary(finished: "Run") -> None:
     if len(tasks) > len(rows):
         text.append(f"... and {len(tasks) - len(rows):,} more rows in summary.csv")
     encoding = sys.stdout.encoding or "utf-8"
-    print(printable("\n".join([*text, ""])).encode(encoding, "replace").decode(encoding))
+    shown = printable("\n".join([*text, ""]), keep_lines=True)
+    print(shown.encode(encoding, "replace").decode(encoding))
 
 
 def _side_by_side(labels: list[str], columns: list[list[str]], width: int) -> Iterator[list[str]]:

@@ -6,12 +6,13 @@ from typing import Any
 
 import jax
 
+from jaxcp._text import printable
 from jaxcp.study._config import ConfigSource
-from jaxcp.study._labels import counted, describe_bytes, describe_call, describe_task, printable
+from jaxcp.study._labels import counted, describe_bytes, describe_call, describe_task
 from jaxcp.study._plan import Task
 from jaxcp.study._program import Compiled, Program
 from jaxcp.study._replication import describe_error
-from jaxcp.study._run import prepare
+from jaxcp.study._run import load_plan
 from jaxcp.study._workers import local_threads
 
 _SETTINGS_LISTED = 50
@@ -23,7 +24,7 @@ def describe(config: ConfigSource, *, overrides: Mapping[str, Any] | None = None
 
     Memory is XLA's own figure, so up to 12 programs are compiled: those with the largest data.
     """
-    plan = prepare(config, overrides)
+    plan = load_plan(config, overrides)
     tasks, replications = plan.tasks, plan.config.replications
     programs = {task.program_id: task for task in tasks}
     measured = sorted(programs.values(), key=lambda task: -task.data_bytes)[:_PROGRAMS_MEASURED]
@@ -52,7 +53,7 @@ def describe(config: ConfigSource, *, overrides: Mapping[str, Any] | None = None
             f"Disk: up to {describe_bytes(2 * rows * row_bytes)}",
         ]
     lines += [f"Will fail: {outcome}" for outcome in outcomes if isinstance(outcome, str)]
-    return printable("\n".join(lines))
+    return printable("\n".join(lines), keep_lines=True)
 
 
 def _compile(task: Task) -> Compiled | str:

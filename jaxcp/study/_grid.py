@@ -9,6 +9,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxcp.study import _plugin
 from jaxcp.study._config import TOP_LEVEL_ADVICE, Config, Entry
 from jaxcp.study._plugin import Kind, Plugin, Signature, hint
@@ -18,6 +20,11 @@ from jaxcp.study._toml import read_toml
 def digest(value: Any) -> str:
     """A short, stable hash of anything that JSON can hold."""
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def key_data_of(value: Any) -> np.ndarray:
+    """The two words of a random key that depends on this value alone."""
+    return np.frombuffer(bytes.fromhex(digest(value)), ">u4").astype(np.uint32)
 
 
 @dataclasses.dataclass(frozen=True)

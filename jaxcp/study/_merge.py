@@ -10,8 +10,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from jaxcp._text import printable
 from jaxcp.segmentation import Status
-from jaxcp.study._labels import counted, describe_task, describe_value, printable
+from jaxcp.study._labels import counted, describe_task, describe_value
 from jaxcp.study._store import Scores, Store
 
 # The status of a replication that was never computed, because its task raised.

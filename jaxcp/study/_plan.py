@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxcp.study._config import Config, Entry
-from jaxcp.study._grid import Call, Grid, digest, grid_of
+from jaxcp.study._grid import Call, Grid, digest, grid_of, key_data_of
 from jaxcp.study._labels import describe_call
 from jaxcp.study._plugin import Kind, hint
 from jaxcp.study._replication import FROM_DATA, data_bytes, data_shapes, describe_error, field_names
@@ -70,8 +70,7 @@ class Task:
     @functools.cached_property
     def key_data(self) -> np.ndarray:
         """The root of this task's random numbers. No method or metric has a part in it."""
-        root = digest([self.seed, self.data.name, _by_value(self.data.parameters)])
-        return np.frombuffer(bytes.fromhex(root), ">u4").astype(np.uint32)
+        return key_data_of([self.seed, self.data.name, _by_value(self.data.parameters)])
 
     def record(self) -> dict[str, Any]:
         return {

@@ -15,8 +15,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxcp import _runtime
+from jaxcp._text import printable
 from jaxcp.study._config import ConfigSource, load
-from jaxcp.study._labels import describe_task, printable
+from jaxcp.study._labels import describe_task
 from jaxcp.study._plan import Plan, plan_study
 from jaxcp.study._schedule import Chunk, cut, unfinished
 from jaxcp.study._store import Store
@@ -116,7 +117,7 @@ def run_quietly(
         )
     if shard is not None and out is None:
         raise ValueError("shards need a folder to share; give `out`")
-    plan = prepare(source, overrides, out)
+    plan = load_plan(source, overrides, out)
     if out is not None:
         return _run_plan(plan, Store(Path(out)), shard, scheduler, progress)
     with contextlib.ExitStack() as on_failure:
@@ -133,7 +134,7 @@ def report_quietly(folder: Path) -> Run:
     return _merge(store, store.read_manifest())
 
 
-def prepare(
+def load_plan(
     source: ConfigSource,
     overrides: Mapping[str, Any] | None,
     out: str | os.PathLike[str] | None = None,

@@ -1,18 +1,12 @@
 """Reads TOML as editors save it."""
 
-import codecs
 import tomllib
 from pathlib import Path
 from typing import Any
 
+from jaxcp._text import marked_encoding
+
 _MAX_BYTES = 64 * 2**20
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # What word processors and web pages put into pasted text.
 _PASTED = (
     ("“”‘’", "use straight quotes"),
@@ -27,7 +21,7 @@ def read_toml(path: Path) -> dict[str, Any]:
         raw = file.read(_MAX_BYTES + 1)
     if len(raw) > _MAX_BYTES:
         raise ValueError(f"{path} is over {_MAX_BYTES // 2**20} MB, the limit for a config")
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
+    encoding = marked_encoding(raw) or "utf-8-sig"
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError as error:

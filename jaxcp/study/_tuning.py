@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxcp import tune
 from jaxcp.segmentation import Status
-from jaxcp.study._grid import Call, digest
+from jaxcp.study._grid import Call, key_data_of
 from jaxcp.study._replication import describe_error, field_of, invoke, root_key, study_flags
 from jaxcp.study._tuning_config import Tuning, read_tuning
 
@@ -32,8 +32,7 @@ def tune_from_config(path: Path, out: Path, default_dtype: str) -> str:
 
     with study_flags(str(config.dtype)), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", RuntimeWarning)
-        seed = np.frombuffer(bytes.fromhex(digest(["tune", config.seed])), ">u4")
-        tuning_key, scoring_key = jax.random.split(root_key(seed.astype(np.uint32)))
+        tuning_key, scoring_key = jax.random.split(root_key(key_data_of(["tune", config.seed])))
         _try_start(tuning, tuning_key)
         out.mkdir(parents=True, exist_ok=True)
         tuned = tune.minimize(

@@ -13,7 +13,7 @@ from jaxcp._noise import noise_scale
 from jaxcp._series import prepare
 from jaxcp.intensity import PoissonCost
 from jaxcp.intensity._counts import prepare_counts
-from jaxcp.mean._cost import DEFAULT_L, DEFAULT_Q, LengthAdjusted, MeanCost
+from jaxcp.mean._cost import DEFAULT_L, DEFAULT_Q, LengthAdjusted, MeanCost, multiscale_terms
 from jaxcp.solvers._soft import SoftPartition, checked_min_size, checked_penalty, smooth
 from jaxcp.tune._level_costs import SquaredError, WithLevels, segment_levels
 from jaxcp.tune._units import in_user_units, working_settings
@@ -58,11 +58,8 @@ def soft_multiscale(
     min_size = checked_min_size(min_size, series.n)
     temperature, bad_temperature = scalar_setting(temperature, "temperature", positive=True)
     (L, bad_L), (q, bad_q) = scalar_setting(L, "L"), scalar_setting(q, "q")
-    statuses = [series.status, bad_temperature, bad_L, bad_q]
-    if sigma is not None:
-        sigma, bad_sigma = scalar_setting(sigma, "sigma", positive=True)
-        sigma = series.to_working(sigma)
-        statuses.append(bad_sigma)
+    sigma, bad_sigma = series.setting(sigma, "sigma", 1, positive=True)
+    statuses = [series.status, bad_temperature, bad_L, bad_q, bad_sigma]
     settings = [series.to_working(setting, 0) for setting in (L, q, temperature)]
     soft = _soft_multiscale(series.values, series.weights, sigma, settings, statuses, min_size)
     fitted = series.levels_to_user(soft.fitted)
@@ -123,13 +120,11 @@ def _soft_multiscale(
 ) -> SoftPartition:
     L, q, temperature = settings
     sigma = noise_scale(values, weights) if sigma is None else sigma
-    count = len(values) if weights is None else jnp.maximum(jnp.sum(weights > 0), 1)
-    per_segment = 2 * L * jnp.log(jnp.asarray(count, values.dtype))
-    soft = _soft_mean(
-        values / sigma, weights, L * q + per_segment, 2 * L, temperature, statuses, min_size
-    )
+    count = len(values) if weights is None else jnp.sum(weights > 0)
+    penalty, reward = multiscale_terms(L, q, count)
+    soft = _soft_mean(values / sigma, weights, penalty, reward, temperature, statuses, min_size)
     # There is one segment more than there are changes.
-    objective = soft.objective + per_segment
+    objective = soft.objective + multiscale_terms(L, 0, count)[0]
     return dataclasses.replace(soft, objective=objective, fitted=soft.fitted * sigma)
 
 

@@ -12,6 +12,7 @@ from jaxcp.sphar._arguments import DEFAULT_MIN_SIZE, checked
 from jaxcp.sphar._cost import SpharCost, cost_of
 from jaxcp.sphar._lagged import LaggedField, lag_field, positive, predict
 from jaxcp.sphar._multipoles import spread
+from jaxcp.sphar._segments import mean_terms
 from jaxcp.tune._units import in_user_units, working_settings
 
 
@@ -83,11 +84,7 @@ def _segment_fits(cost: SpharCost, starts: Any, end: Any) -> Float[Array, "rows 
     if cost.sums is None:
         return jnp.concatenate(list(phi), axis=1).T
     means = [(s[after.position] - s[before.position]) / positive(steps)[:, None] for s in cost.sums]
-    intercept = means[-1] - predict(shift, means, multipoles)
-    reversion = spread(1 - jnp.sum(phi, axis=0), multipoles)
-    reverts = reversion * steps[:, None] >= 1
-    average = means[-1] + predict(pilot, means, multipoles)
-    surface = jnp.where(reverts, intercept / jnp.where(reverts, reversion, 1), average)
+    intercept, surface = mean_terms(pilot, shift, means, steps, multipoles)
     return jnp.concatenate([*phi, intercept, surface], axis=1).T
 
 

@@ -6,14 +6,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int32
 
-from jaxcp._checks import namespace, scalar_setting, static_int
+from jaxcp._checks import static_int
 from jaxcp._noise import noise_scale
 from jaxcp._series import Series, prepare
-from jaxcp.mean._cost import DEFAULT_L, DEFAULT_Q, MeanCost
+from jaxcp.mean._cost import DEFAULT_L, DEFAULT_Q, MeanCost, length_costs, multiscale_terms
 from jaxcp.mean._fit import MeanFit, MultiscaleFit, fit_levels, in_user_units
 from jaxcp.segmentation import Segmentation, Status, first_failure, segment_ids
 from jaxcp.solvers import Partition, best_partitions
@@ -72,10 +71,8 @@ def lstv_star(
     series = prepare(y)
     num_candidates = _checked_candidates(num_candidates, series)
     if num_changes is None:
-        statuses = [series.status]
-        if sigma is not None:
-            sigma, bad_sigma = scalar_setting(sigma, "sigma", positive=True)
-            sigma, statuses = series.to_working(sigma), [*statuses, bad_sigma]
+        sigma, bad_sigma = series.setting(sigma, "sigma", 1, positive=True)
+        statuses = [series.status, bad_sigma]
         return in_user_units(_chosen(series.values, sigma, statuses, num_candidates), series)
     if sigma is not None:
         raise ValueError("sigma only serves to choose num_changes, so give one or the other")
@@ -89,9 +86,8 @@ def lstv_star_all(y: Float[ArrayLike, " n"], *, num_candidates: int = 30) -> Mea
     """`lstv_star` for every number of changes in one pass: a batch whose entry k has k changes."""
     series = prepare(y)
     fits = _all(series.values, series.status, _checked_candidates(num_candidates, series))
-    segments = np.arange(fits.levels.shape[1], dtype=np.int32)
-    real = segments <= namespace(fits.num_changes).asarray(fits.num_changes)[:, None]
-    levels, rss = series.levels_to_user(fits.levels, real), series.to_user(fits.rss, 2)
+    levels = series.segments_to_user(fits.levels, fits.num_changes)
+    rss = series.to_user(fits.rss, 2)
     return dataclasses.replace(fits, levels=levels, rss=rss).with_index(series.index)
 
 
@@ -166,11 +162,8 @@ def _chosen(values: Array, sigma: Array | None, statuses: Any, room: int) -> Mul
 
 def _price(length: Array, n: int, sigma: Array) -> Array:
     """A segment's share of the multiscale penalty, in the units of the residual."""
-    return (
-        DEFAULT_L
-        * sigma**2
-        * (DEFAULT_Q + 2 * jnp.log(n / jnp.maximum(length, 1).astype(sigma.dtype)))
-    )
+    penalty, reward = multiscale_terms(DEFAULT_L * sigma**2, DEFAULT_Q, n)
+    return penalty + length_costs(length, reward, 0, sigma.dtype)
 
 
 def _one_more_would_pay(values: Array, fit: MeanFit, sigma: Array) -> Array:

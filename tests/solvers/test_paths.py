@@ -5,7 +5,8 @@ import pytest
 
 from jaxcp.solvers import use_path
 from jaxcp.solvers._loops import fori_loop
-from jaxcp.solvers._paths import by_platform, native
+from jaxcp.solvers._native import native
+from jaxcp.solvers._paths import by_platform
 
 
 def powers(x, steps):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxcp.solvers._criterion import Criterion
-from jaxcp.solvers._paths import native
+from jaxcp.solvers._native import native
 from jaxcp.solvers._pruned import pruned_changes
 from jaxcp.solvers._screen import screened
 from tests.oracles import plain_dp, rss, total_cost

@@ -6,7 +6,7 @@ import pytest
 
 import jaxcp
 from jaxcp import study
-from jaxcp.study._run import prepare
+from jaxcp.study._run import load_plan
 
 ROOT = Path(__file__).parents[2]
 CONFIG = """
@@ -103,9 +103,9 @@ def test_bad_flags(edited, command, tmp_path, flags, message):
 )
 def test_byte_order_marks_and_line_ends(edited, mark, encoding, line_end):
     path = edited()
-    expected = prepare(path, None).record
+    expected = load_plan(path, None).record
     path.write_bytes(mark + CONFIG.replace("\n", line_end).encode(encoding))
-    assert prepare(path, None).record == expected
+    assert load_plan(path, None).record == expected
     assert expected["title"] == "Größe"
 
 
@@ -113,7 +113,7 @@ def test_a_legacy_code_page_is_not_guessed(edited):
     path = edited()
     path.write_bytes(CONFIG.encode("cp1252"))
     with pytest.raises(ValueError, match=r"line 2: .* save the file as UTF-8"):
-        prepare(path, None)
+        load_plan(path, None)
 
 
 @pytest.mark.parametrize(
@@ -126,13 +126,13 @@ def test_a_legacy_code_page_is_not_guessed(edited):
     ],
 )
 def test_a_list_parameter_is_a_grid_only_when_nested(edited, given, values):
-    tasks = prepare(edited(), {"data.changes": given}).tasks
+    tasks = load_plan(edited(), {"data.changes": given}).tasks
     assert [task.data.parameters["changes"] for task in tasks] == values
 
 
 def test_only_static_parameters_add_compilations(edited):
     grid = {"data.sigma": [1, 2.5], "methods.penalty": [1, 2, 3], "methods[0].min_size": [1, 2]}
-    tasks = prepare(edited(), grid).tasks
+    tasks = load_plan(edited(), grid).tasks
     assert len({task.id for task in tasks}) == 12
     assert len({task.program_id for task in tasks}) == 2
 
@@ -164,7 +164,7 @@ def test_init_writes_the_quickstart_and_never_overwrites(command, tmp_path):
     path = tmp_path / "new" / "s.toml"
     assert command("init", path)[0] == 0
     assert path.read_text() == (ROOT / "configs" / "quickstart.toml").read_text()
-    assert len(prepare(path, None).tasks) > 1
+    assert len(load_plan(path, None).tasks) > 1
     path.write_text("mine")
     assert "already exists" in command("init", path)[2]
     assert path.read_text() == "mine"

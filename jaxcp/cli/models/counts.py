@@ -11,7 +11,7 @@ import pandas as pd
 
 import jaxcp
 from jaxcp._masking import drop_masked
-from jaxcp.cli.models import TABLE_FLAGS, Report, Request, Series, fit_in_batches, read_series
+from jaxcp.cli.models import TABLE_FLAGS, NamedSeries, Report, Request, fit_in_batches, read_series
 from jaxcp.intensity._dispersion import estimate_dispersion
 
 SEARCH_FLAGS = {"penalty", "min_size", "overdispersion"}
@@ -30,7 +30,9 @@ def run(request: Request) -> list[Report]:
     return rate_reports([_with_exposure(one, exposures, request) for one in series], request)
 
 
-def rate_reports(problems: Sequence[tuple[Series, np.ndarray]], request: Request) -> list[Report]:
+def rate_reports(
+    problems: Sequence[tuple[NamedSeries, np.ndarray]], request: Request
+) -> list[Report]:
     """Fit each series of counts, given its exposure, which is 0 where a count is missing."""
     options = request.given("penalty", "min_size")
     options["dispersion"] = None if request.overdispersion else 1.0
@@ -52,8 +54,8 @@ def rate_reports(problems: Sequence[tuple[Series, np.ndarray]], request: Request
 
 
 def _with_exposure(
-    series: Series, exposures: np.ndarray | None, request: Request
-) -> tuple[Series, np.ndarray]:
+    series: NamedSeries, exposures: np.ndarray | None, request: Request
+) -> tuple[NamedSeries, np.ndarray]:
     counts = series.values
     exposure = np.ones(len(counts)) if exposures is None else exposures[series.rows]
     for name, values, wrong, reason in (
@@ -83,7 +85,7 @@ def _candidates(counts: np.ndarray, exposure: np.ndarray) -> np.ndarray:
 
 
 def _report(
-    series: Series, exposure: np.ndarray, result: Any, dispersion: float, request: Request
+    series: NamedSeries, exposure: np.ndarray, result: Any, dispersion: float, request: Request
 ) -> Report:
     n, count = len(series.values), int(result.num_changes)
     changes, rates = result.changes[:count].tolist(), result.levels[: count + 1]
@@ -121,7 +123,7 @@ def _report(
     )
 
 
-def _draw(series: Series, exposure: np.ndarray, result: Any, figure: Any) -> None:
+def _draw(series: NamedSeries, exposure: np.ndarray, result: Any, figure: Any) -> None:
     n = len(series.values)
     counts = series.values if series.index is None else pd.Series(series.values, series.index)
     result = dataclasses.replace(result, n=n, changes=np.minimum(result.changes, n))

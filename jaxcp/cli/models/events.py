@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import jaxcp
-from jaxcp.cli.models import TABLE_FLAGS, Report, Request, Series
+from jaxcp.cli.models import TABLE_FLAGS, NamedSeries, Report, Request
 from jaxcp.cli.models.counts import SEARCH_FLAGS, rate_reports
 
 FLAGS = TABLE_FLAGS | SEARCH_FLAGS | {"column", "by", "window", "bins"}
@@ -32,7 +32,7 @@ def run(request: Request) -> list[Report]:
             span = window or (_span(times, name) if np.all(known == known[:1]) else None)
             bins = jaxcp.intensity.bin_events(known, window=span, num_bins=request.bins)
             starts = pd.Index(bins.edges[:-1], name=name)
-            series = Series(name, group, np.asarray(bins.counts), starts, rows)
+            series = NamedSeries(name, group, np.asarray(bins.counts), starts, rows)
             problems.append((series, np.asarray(bins.exposure)))
             extras.append((bins.edges, len(rows) - len(known)))
     reports = rate_reports(problems, request)

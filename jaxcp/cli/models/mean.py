@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import jaxcp
-from jaxcp.cli.models import TABLE_FLAGS, Report, Request, Series, fit_in_batches, read_series
+from jaxcp.cli.models import TABLE_FLAGS, NamedSeries, Report, Request, fit_in_batches, read_series
 
 FLAGS = TABLE_FLAGS | {"column", "by", "time", "file_order", "alpha", "penalty", "min_size"}
 
@@ -47,7 +47,7 @@ def _estimator(**settings: float) -> Callable[..., Any]:
     return lambda y, weights: fit(y, weights=weights, **settings)
 
 
-def _report(series: Series, result: Any, request: Request) -> Report:
+def _report(series: NamedSeries, result: Any, request: Request) -> Report:
     n, count = len(series.values), int(result.num_changes)
     changes, levels = result.changes[:count].tolist(), result.levels[: count + 1]
     report = Report(
@@ -82,7 +82,7 @@ def _report(series: Series, result: Any, request: Request) -> Report:
     )
 
 
-def _draw(series: Series, result: Any, figure: Any) -> None:
+def _draw(series: NamedSeries, result: Any, figure: Any) -> None:
     n = len(series.values)
     unpadded = {"n": n, "changes": np.minimum(result.changes, n)}
     if hasattr(result, "noise"):

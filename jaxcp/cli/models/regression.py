@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcp
-from jaxcp.cli.models import TABLE_FLAGS, Report, Request, Series, fit_in_batches, read_series
+from jaxcp.cli.models import TABLE_FLAGS, NamedSeries, Report, Request, fit_in_batches, read_series
 from jaxcp.io._column import listed
 
 FLAGS = (
@@ -52,7 +52,7 @@ def run(request: Request) -> list[Report]:
     return [_report(*one, names) for one in zip(series, problems, results, strict=True)]
 
 
-def _ordered_series(request: Request) -> list[Series]:
+def _ordered_series(request: Request) -> list[NamedSeries]:
     if request.order_by is None:
         return read_series(request)
     if request.time is not None or request.file_order:
@@ -86,7 +86,7 @@ def _predictors(request: Request) -> list[str]:
         # The whole table is judged, so that a ramp is no row number just because it comes first.
         names = [name for name in table.numeric_columns() if name not in taken]
         if skipped := [name for name in table.names if name not in {*taken, *names}]:
-            table.notes.append(f"no predictors, as they hold text or time: {listed(skipped)}")
+            table.notes.append(f"text and times are not used as predictors: {listed(skipped)}")
     if not names:
         raise ValueError("no column of numbers is left as a predictor; name one with --predictor")
     return names
@@ -105,7 +105,7 @@ def _gaps(problem: np.ndarray, names: list[str]) -> str:
     )
 
 
-def _report(series: Series, problem: np.ndarray, result: Any, names: list[str]) -> Report:
+def _report(series: NamedSeries, problem: np.ndarray, result: Any, names: list[str]) -> Report:
     n, segments, complete = len(problem), int(result.num_changes) + 1, _complete(problem)
     x = problem[complete, 1:]
     masked = f"{n - len(x)} of {n} rows are masked: {_gaps(problem, [series.name, *names])}"
