@@ -94,7 +94,8 @@ def _as_one_kernel(jaxpr: Any, inputs: tuple[list[Any], list[Any]]) -> list[Any]
     if not jax.tree.leaves(passed):
         return jax.core.eval_jaxpr(jaxpr, fixed[0], *fixed[1])
     # Without this barrier XLA moves constant arguments inside and leaves their parameters unused.
-    outputs, probe = kernel(lax.optimization_barrier(passed))
+    # Each has its own, since in `shard_map` a shared one would make all of them vary.
+    outputs, probe = kernel(jax.tree.map(lax.optimization_barrier, passed))
     probe = set_xla_metadata(probe, xla_cpu_small_call="true", inlineable="false")
     return lax.optimization_barrier((outputs, probe))[0]
 

@@ -101,7 +101,7 @@ def screened(
         plain &= (weights == 1) | (jnp.arange(n, dtype=jnp.int32) >= length)
     padding = -n % BLOCK
     possible = jnp.ones(n + padding, bool)
-    if criterion.min_size <= _REACH:
+    if n > BLOCK and criterion.min_size <= _REACH:
         # What lies beyond the ends does not matter: it is read only for segments that cannot be.
         scaled = jnp.pad(jnp.where(plain, scaled, jnp.nan), (_REACH, padding + _REACH))
         direction = None

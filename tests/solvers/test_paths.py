@@ -24,6 +24,19 @@ def test_a_native_kernel_equals_the_function_under_vmap():
     assert is_one_kernel(kernel, x, steps)
 
 
+def test_nested_vmaps_and_shard_map_may_share_some_arguments():
+    x, steps = np.linspace(0, 1, 300).reshape(3, 100), np.array([0, 3, 9, 2], np.int32)
+
+    def grid(function):
+        return jax.vmap(jax.vmap(function, (None, 0)), (0, None))
+
+    mesh, rows = jax.sharding.Mesh(jax.devices()[:1], "rows"), jax.P("rows")
+    sharded = jax.shard_map(
+        grid(native(powers)), mesh=mesh, in_specs=(rows, jax.P()), out_specs=rows
+    )
+    np.testing.assert_allclose(jax.jit(sharded)(x, steps), grid(powers)(x, steps))
+
+
 def test_arguments_that_are_unused_empty_or_simplified_away_are_harmless():
     def wasteful(x, unused, empty, cancelled):
         return powers(x, 3) + empty.sum() + (cancelled * 0).astype(x.dtype), x

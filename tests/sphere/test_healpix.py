@@ -129,7 +129,7 @@ def test_inexact_multipoles_warn():
 )
 def test_a_missing_extra_says_what_to_install(module, function, monkeypatch):
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(ImportError, match=r"pip install 'jaxcp\[sphere\]'"):
+    with pytest.raises(ImportError, match=r'pip install "\.\[sphere\]"'):
         getattr(sphere, function)(MAPS)
 
 
