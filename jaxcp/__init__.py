@@ -53,8 +53,10 @@ _HOMES = {
     "detect": "_detect",
 }
 
+# Loading the solvers adds to the key of every `jit` cache. Were that to happen during a caller's
+# first trace, their function would be compiled twice.
 if "jax" in sys.modules:
-    importlib.import_module("jaxcp._chosen_path")
+    importlib.import_module("jaxcp.solvers")
 
 
 def __getattr__(name: str) -> Any:

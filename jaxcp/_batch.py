@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from jaxcp import _chosen_path  # noqa: F401  (must be loaded before `fn` is traced)
+import jaxcp.solvers  # noqa: F401  (before `fn` is traced, as `jaxcp/__init__.py` explains)
 from jaxcp._checks import static_int
 from jaxcp._resources import bytes_needed, device_budget, is_out_of_memory, usable_cores
 

@@ -11,7 +11,7 @@ import jaxcp
 
 PACKAGE = Path(jaxcp.__file__).parent
 LAYERS = [
-    {"_chosen_path", "_extras", "_text"},
+    {"_extras", "_text"},
     {"segmentation", "_checks", "_series", "_masking", "_resources", "_runtime"},
     {"solvers"},
     {"_noise", "_batch", "metrics", "io"},
