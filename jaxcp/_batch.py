@@ -142,11 +142,7 @@ class _Program:
                     values = jax.random.key_data(part) if _is_key(part) else part
                     whole[start:stop] = np.asarray(values)[: stop - start]
 
-        pool = ThreadPoolExecutor(threads)
-        try:
-            list(pool.map(run_chunk, range(0, count, size)))
-        finally:
-            pool.shutdown(cancel_futures=True)
+        _for_each(run_chunk, range(0, count, size), threads)
         return jax.tree.map(
             lambda x, like: jax.random.wrap_key_data(x, dtype=like.dtype) if _is_key(like) else x,
             results,
@@ -155,6 +151,18 @@ class _Program:
 
 
 _remembered_program = functools.lru_cache(maxsize=32)(_Program)
+
+
+def _for_each(work: Callable[[int], None], starts: range, threads: int) -> None:
+    if min(threads, len(starts)) == 1:
+        for start in starts:
+            work(start)
+        return
+    pool = ThreadPoolExecutor(threads)
+    try:
+        list(pool.map(work, starts))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def _inside_a_transformation() -> bool:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int32
 
 from jaxcp.solvers._loops import pick
@@ -28,7 +29,9 @@ class Criterion(NamedTuple):
             return cls(penalty, None, None, min_size)
         # With a power of two, a mask keeps an index inside the table, and needs no comparison.
         lengths = jnp.arange(1 << (n + 1).bit_length(), dtype=reward.dtype)
-        return cls(penalty, reward, jnp.log(jnp.maximum(lengths, 1)), min_size)
+        # XLA would take seconds to fold a long table into a constant.
+        logs = jnp.log(jnp.maximum(lengths, lax.optimization_barrier(jnp.ones((), reward.dtype))))
+        return cls(penalty, reward, logs, min_size)
 
     @property
     def depends_on_length(self) -> bool:

@@ -110,7 +110,6 @@ def screened(
             falls = jnp.pad(values[1:] < values[:-1], (0, padding + 1))
             direction = jnp.where(falls, np.float32(-1), np.float32(1))
         possible = _may_change(scaled, direction, _margins(criterion, length), criterion.min_size)
-    terms = jnp.pad(jnp.where(plain, values, 0), (0, padding))
 
     def add_edge(edge: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
         count, edges = found
@@ -122,10 +121,10 @@ def screened(
         ends_group = (read_block(possible, time, BLOCK) & (last > LANES)) | (last == LANES)
         for first in range(0, BLOCK, WORD):
             found = for_each_set(ends_group[first:][:WORD], time + first + 1, add_edge, found)
-        return found, write_block(sums, time + 1, _running_sum(read_block(terms, time, BLOCK)))
+        return found, write_block(sums, time + 1, _running_sum(read_block(sums, time + 1, BLOCK)))
 
     edges = write(jnp.full(n + BLOCK + 1, length), 0, 0)
-    start = (jnp.int32(0), edges), jnp.zeros(n + BLOCK, terms.dtype)
+    start = (jnp.int32(0), edges), jnp.pad(jnp.where(plain, values, 0), (1, padding))
     (count, edges), sums = fori_loop(0, blocks_for(length), add_block, start)
     return Groups(values, weights, sums, edges, count)
 
