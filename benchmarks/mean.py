@@ -74,6 +74,22 @@ def batch_float64():
     yield from rows(steps(2000, 1000, 10, np.float64), "2,000 x 1000, float64")
 
 
+@job()
+def hard_series():
+    """Input on which the screen rules out little."""
+    noise, penalty = steps(200, 1000, 0, np.float64), 2 * np.log(1000)
+    fit = jaxcp.batch(functools.partial(mean.penalized, penalty=penalty))
+    kinds = {
+        "a random walk": noise.cumsum(axis=1),
+        "a change every 5 samples": noise + 4 * noise[::-1, :200].repeat(5, axis=1),
+        "a ramp with almost no noise": np.arange(1000) / 20 + noise / 100,
+    }
+    for name, series in kinds.items():
+        ours, peer = functools.partial(fit, series), functools.partial(fpop, series)
+        agree = functools.partial(same_changes, series, penalty)
+        yield compare(f"`penalized`, {name}", ours, "skchange FPOP", peer, agree, problems=200)
+
+
 @job(cores=2, x64=False)
 def two_cores():
     yield from rows(steps(2000, 1000, 10, np.float32), "2,000 x 1000, float32, two cores")
