@@ -1,5 +1,6 @@
 """Operations on one short block, in the forms that XLA's CPU backend compiles well."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -16,6 +17,7 @@ Carry = TypeVar("Carry")
 BLOCK = 64
 LANES = np.arange(BLOCK, dtype=np.int32)
 WORD = 32
+_MOST_WORDS = 16
 _BITS = (1 << np.arange(WORD, dtype=np.uint32))[::-1]
 
 
@@ -24,9 +26,19 @@ def blocks_for(count: Int32[Array, ""], size: int = BLOCK) -> Int32[Array, ""]:
     return lax.div(count + size - 1, jnp.int32(size))
 
 
-def block_total(terms: Array) -> Array:
-    """The sum of a block. XLA would make several passes over more than a word of terms."""
-    return jnp.sum(terms[:WORD] + terms[WORD:], dtype=terms.dtype)
+def fold(operation: Any, values: Array) -> Array:
+    """Reduce the last axis, first combining its words elementwise if it has a few whole ones.
+
+    XLA's CPU backend would make several passes over a longer axis, and compile each apart.
+    """
+    words, rest = divmod(values.shape[-1], WORD)
+    if rest == 0 and 1 < words <= _MOST_WORDS:
+        values = functools.reduce(operation, jnp.split(values, words, axis=-1))
+    return operation.reduce(values, axis=-1)
+
+
+def summed(values: Array) -> Array:
+    return fold(jnp.add, values)
 
 
 def for_each_set(

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxcp.solvers._blocks import WORD, blocks_for, fold, summed
 from jaxcp.solvers._lasso_basis import (
     FREE,
     ActiveSet,
@@ -23,15 +24,12 @@ from jaxcp.solvers._lasso_basis import (
     project,
 )
 from jaxcp.solvers._lasso_problem import (
-    TILE,
     Intervals,
     LassoProblem,
     Solutions,
     Terms,
     dual_scale,
-    fold,
     rounding,
-    total,
 )
 from jaxcp.solvers._loops import fori_loop, only_if, read, while_loop, write
 from jaxcp.solvers._native import native
@@ -61,7 +59,7 @@ def solve_by_active_set(problem: LassoProblem, intervals: Intervals) -> Solution
 
 def _tiled(size: int) -> int:
     """The next size that whole vectors, and blocks of rows, divide."""
-    return size + -size % (TILE if size > TILE else 8)
+    return size + -size % (WORD if size > WORD else 8)
 
 
 def _padded(array: Array) -> Array:
@@ -96,8 +94,8 @@ def _walk(
         active, correlations, _, converged, *_ = _solve(
             active, jnp.where(warm, correlations, 0), x, xt, y, factors, now
         )
-        rates = project(active, lambda row: total(row[n:] * active.pulls))[1][n:]
-        answer = active.columns, active.coefficients, rates, total(active.residual**2), converged
+        rates = project(active, lambda row: summed(row[n:] * active.pulls))[1][n:]
+        answer = active.columns, active.coefficients, rates, summed(active.residual**2), converged
         answers = tuple(write(all_, i, one) for all_, one in zip(answers, answer, strict=True))
         # A warm start that failed is tried again from nothing, and is never built upon.
         now = now._replace(ends=jnp.where(converged, now.ends, now.starts))
@@ -144,7 +142,7 @@ def _solve(
     """Alternate between admitting likely columns and checking the gap over all of them."""
     rows, strength = interval.rows(active.n), interval.strengths
     y, thresholds = jnp.where(rows, y, 0), strength * factors
-    y_squared = total(y**2)
+    y_squared = summed(y**2)
 
     def one_round(state: _Progress) -> _Progress:
         active = _admit(state.active, state.correlations, xt, factors, interval, y_squared)
@@ -161,7 +159,7 @@ def _solve(
             return terms.gap_is_closed(dual_scale(correlations, thresholds, slack), slack)
 
         # The worst case of rounding is rarely met, so it excuses a gap only once progress ends.
-        slack = rounding(y_squared + total(active.coefficients**2))
+        slack = rounding(y_squared + summed(active.coefficients**2))
         converged = closed(slack) & (slack * terms.l1_norm <= _MOST_CANCELLATION * y_squared)
         stalled = ~(terms.objective < state.objective)
         stalls = state.stalls + stalled.astype(jnp.int32)
@@ -202,7 +200,7 @@ def _admit(
             column = while_loop(
                 lambda j: (j < width) & ~read(likely, j), lambda j: j + 1, state[0] + 1
             )
-            correlation = total(read(xt, column) * residual)
+            correlation = summed(read(xt, column) * residual)
             violates = jnp.abs(correlation) > read(thresholds, column) + margin
             return column, correlation, violates | (column >= width)
 
@@ -229,6 +227,6 @@ def _correlate(x: Array, residual: Array, interval: Intervals) -> Array:
         rows = [block * _ROWS_AT_ONCE + k for k in range(_ROWS_AT_ONCE)]
         return so_far + sum(read(residual, row) * read(x, row) for row in rows)
 
-    size = jnp.int32(_ROWS_AT_ONCE)
-    first, stop = lax.div(interval.starts, size), lax.div(interval.ends + size - 1, size)
+    first = lax.div(interval.starts, jnp.int32(_ROWS_AT_ONCE))
+    stop = blocks_for(interval.ends, _ROWS_AT_ONCE)
     return fori_loop(first, stop, add, jnp.zeros_like(x[0]))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int32
 
-from jaxcp.solvers._lasso_problem import fold, total
+from jaxcp.solvers._blocks import fold, summed
 from jaxcp.solvers._loops import fori_loop, only_if, pick, read, while_loop, write
 
 FREE = -1
@@ -56,7 +56,7 @@ def minimise(active: ActiveSet) -> ActiveSet:
 
     def step(state: Any) -> Any:
         active = state[0]
-        move = project(active, lambda row: total(row[n:] * active.errors))[1]
+        move = project(active, lambda row: summed(row[n:] * active.errors))[1]
         crosses = active.pulls * (active.coefficients + move[n:]) < 0
         room = jnp.where(crosses, -active.coefficients / move[n:], 2)
         length = jnp.clip(fold(jnp.minimum, room), 0, 1)
@@ -85,12 +85,12 @@ def add_column(
     n = active.n
     slot = lax.argmax(active.columns == FREE, 0, jnp.int32)
     here = jnp.arange(len(active.columns), dtype=jnp.int32) == slot
-    whole = total(values**2)
+    whole = summed(values**2)
 
     def orthogonalise(state: Any) -> Any:
         new, _, passes = state
-        new = new - project(active, lambda row: total(row[:n] * new[:n]))[1]
-        return new, total(new[:n] ** 2), passes + 1
+        new = new - project(active, lambda row: summed(row[:n] * new[:n]))[1]
+        return new, summed(new[:n] ** 2), passes + 1
 
     new, left, _ = while_loop(
         lambda state: (state[2] < 1) | ((state[2] < 2) & (state[1] < whole / 16)),
@@ -100,8 +100,8 @@ def add_column(
     # A column in the span of the others enters only if that lowers the penalty. Its row is then
     # huge, so the next move swaps it for one of them.
     pull, noise = jnp.sign(correlation) * factor, 16 * float(jnp.finfo(values.dtype).eps)
-    floor = noise**2 * (whole + total(new[n:] ** 2))
-    saving = -jnp.sign(correlation) * total(new[n:] * active.pulls) - factor
+    floor = noise**2 * (whole + summed(new[n:] ** 2))
+    saving = -jnp.sign(correlation) * summed(new[n:] * active.pulls) - factor
     enters = (left > floor) | (strength * (saving - noise * factor) > 0)
     here = here & enters
     return active._replace(
@@ -132,10 +132,10 @@ def _drop_column(active: ActiveSet, slot: Array) -> ActiveSet:
 def add_sample(active: ActiveSet, sample: Array, x: Array, y: Array) -> ActiveSet:
     """Extend the basis by one sample and make it orthonormal again, by Potter's update."""
     n, x = active.n, active.by_slot(x)
-    weights, combined = project(active, lambda row: total(row[n:] * x))
-    stretch = jnp.sqrt(1 + total(weights**2))
+    weights, combined = project(active, lambda row: summed(row[n:] * x))
+    stretch = jnp.sqrt(1 + summed(weights**2))
     direction = write(-combined / (stretch * (1 + stretch)), sample, 1 / stretch)
-    residual = y - total(x * active.coefficients)
+    residual = y - summed(x * active.coefficients)
     return _rank_one(active, weights, direction)._replace(
         residual=write(active.residual, sample, residual), errors=active.errors + residual * x
     )

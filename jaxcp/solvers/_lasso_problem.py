@@ -1,15 +1,13 @@
 """Many Lassos on intervals of one data set, and the duality gap that certifies each of them."""
 
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
-TILE = 32
-_MOST_TILES = 16
+from jaxcp.solvers._blocks import fold, summed
 
 
 class LassoProblem(eqx.Module):
@@ -61,21 +59,6 @@ def lasso_problem(
     return LassoProblem(x / norms, y, (1 / norms).at[-1].set(0), norms)
 
 
-def fold(operation: Any, values: Array) -> Array:
-    """Reduce the last axis, first combining its tiles elementwise if it has a few whole ones.
-
-    XLA's CPU backend would make several passes over a longer axis, and compile each apart.
-    """
-    tiles, rest = divmod(values.shape[-1], TILE)
-    if rest == 0 and 1 < tiles <= _MOST_TILES:
-        values = functools.reduce(operation, jnp.split(values, tiles, axis=-1))
-    return operation.reduce(values, axis=-1)
-
-
-def total(values: Array) -> Array:
-    return fold(jnp.add, values)
-
-
 def rounding(squared_length: Array) -> Array:
     """How far rounding can move a column's correlation with a vector of this squared length."""
     return 4 * float(jnp.finfo(squared_length.dtype).eps) * jnp.sqrt(squared_length)
@@ -102,7 +85,7 @@ class Terms(NamedTuple):
         """Columns whose coefficient is zero may be left out."""
         sizes = jnp.abs(coefficients)
         return cls(
-            *map(total, (residual**2, thresholds * sizes, coefficients * correlations, sizes))
+            *map(summed, (residual**2, thresholds * sizes, coefficients * correlations, sizes))
         )
 
     @property

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
 from jaxcp.solvers._blocks import WORD, blocks_for, for_each_set
-from jaxcp.solvers._loops import fori_loop, lesser, read, read_block, write, write_block
+from jaxcp.solvers._loops import fori_loop, greater, lesser, read, read_block, write, write_block
 
 # Each start is compared with those this many places after and before it, and with the leader.
 # More comparisons drop more starts, but any choice is exact.
@@ -97,7 +97,7 @@ def _can_win(window: Parabolas, count: Array, leader: Parabolas) -> Bool[Array, 
     low = -high
     for places in _NEWER:
         centre, radius = _where_older_wins(*shifted(0, at_once), *shifted(places, at_once))
-        low = jnp.where(centre - radius > low, centre - radius, low)
+        low = greater(centre - radius, low)
         high = lesser(centre + radius, high)
     own = shifted(0, at_last)
     ahead = leader.weight, leader.mean, jnp.where(leader.weight > own[0], leader.bounds[1], jnp.nan)

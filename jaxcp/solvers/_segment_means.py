@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int32
 
 from jaxcp.segmentation import segment_ids
-from jaxcp.solvers._blocks import BLOCK, LANES, block_total, blocks_for
+from jaxcp.solvers._blocks import BLOCK, LANES, blocks_for, summed
 from jaxcp.solvers._loops import fori_loop, read, read_block, while_loop, write
 from jaxcp.solvers._native import native
 from jaxcp.solvers._paths import by_platform
@@ -72,7 +72,7 @@ def _one_by_one(values: Array, weights: Array | None, changes: Array) -> tuple[A
 
             blocks = blocks_for(end - start)
             sums = fori_loop(0, blocks, add_block, (jnp.zeros(BLOCK, zero.dtype),) * 3)
-            size, total, squares = map(block_total, sums)
+            size, total, squares = map(summed, sums)
             size = (end - start).astype(zero.dtype) if weights is None else size
             shift = total / jnp.where(size > 0, size, 1)
             left = jnp.maximum(squares - total * shift, 0)

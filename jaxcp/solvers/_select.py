@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxcp.solvers._blocks import BLOCK, block_total
+from jaxcp.solvers._blocks import BLOCK, summed
 from jaxcp.solvers._loops import fori_loop, read, while_loop
 from jaxcp.solvers._native import native
 from jaxcp.solvers._paths import by_platform
@@ -51,7 +51,7 @@ def _floor_by_blocks(values: Array, rank: Array) -> Array:
             return sum((flags.astype(counts.dtype) for flags in below), counts)
 
         counts = fori_loop(0, len(rows), add, jnp.zeros(BLOCK, rows.dtype))
-        return block_total(counts).astype(jnp.int32)
+        return summed(counts).astype(jnp.int32)
 
     return _floor(count_below, values[0], rank)
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxcp.solvers._blocks import BLOCK, WORD, block_total, for_each_set
+from jaxcp.solvers._blocks import BLOCK, WORD, for_each_set, summed
 from jaxcp.solvers._loops import (
     fori_loop,
     greater,
@@ -36,7 +36,7 @@ _MOST_READS = 2**30
 def is_light(y: Float[Array, " n"], weight: Float[Array, ""]) -> Bool[Array, ""]:
     """Whether clipping is likely to pay, judged on a block of steps in the middle."""
     steps = jnp.abs(jnp.diff(y[(len(y) - BLOCK) // 2 :][: BLOCK + 1]))
-    return weight * BLOCK <= _HEAVIEST * block_total(lesser(steps, 4 * weight))
+    return weight * BLOCK <= _HEAVIEST * summed(lesser(steps, 4 * weight))
 
 
 class _Cone(NamedTuple):

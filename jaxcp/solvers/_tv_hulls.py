@@ -5,12 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxcp.solvers._loops import (
-    fori_loop,
-    read,
-    while_loop,
-    write,
-)
+from jaxcp.solvers._loops import fori_loop, read, while_loop, write
 from jaxcp.solvers._tv_tube import String, Tube, unstarted
 from jaxcp.solvers._twofold import Twofold, increase, sums_in_turn
 
@@ -54,15 +49,13 @@ def by_hulls(tube: Tube, x: Array) -> Array:
         def bend(state: Any) -> Any:
             string, first, _ = state
             knot = read(other_points, first)
-            string = extend(string, knot, -side * tube.radius(knot), read(other_slopes, first))
+            height = -side * tube.radius(knot)
+            string = string.extended(knot, height, origin, read(other_slopes, first))
             return string, first + 1, slope(knot, string.height, point, side)
 
         string, other_front, incoming = while_loop(crosses, bend, (string, other_front, incoming))
         own = write(points, back, point), write(slopes, back, incoming), front, back + 1
         return string, own, (other_points, other_slopes, other_front, other_back)
-
-    def extend(string: String, knot: Array, height: Array, slope: Array) -> String:
-        return string.extended(knot, height, origin + slope, jnp.abs(origin) + 2 * jnp.abs(slope))
 
     def step(point: Array, state: Any) -> Any:
         string, upper, lower = admit(point, 1, *state)
@@ -73,7 +66,8 @@ def by_hulls(tube: Tube, x: Array) -> Array:
     string, _, _ = fori_loop(1, n + 1, step, (unstarted(x), empty, empty))
     # Both walls meet at the end, so one straight piece is left.
     end = jnp.int32(n)
-    return extend(string, end, string.height, slope(string.knot, string.height, end, 1)).x
+    last_slope = slope(string.knot, string.height, end, 1)
+    return string.extended(end, string.height, origin, last_slope).x
 
 
 def _between(sums: Twofold, start: Array, end: Array) -> Array:

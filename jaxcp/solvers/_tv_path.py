@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int32
 
 from jaxcp.solvers._blocks import BLOCK
-from jaxcp.solvers._loops import fori_loop, read, read_block, write
+from jaxcp.solvers._loops import fori_loop, greater, read, read_block, write
 from jaxcp.solvers._native import native
 from jaxcp.solvers._paths import by_platform
 from jaxcp.solvers._twofold import Twofold, increase
@@ -107,7 +107,7 @@ def _scan(
         def visit(number: Array, best: Array) -> Array:
             gaps = number * block + jnp.arange(block, dtype=jnp.int32)
             scores = score(gaps, *entry(gaps, sums.each(read_block, number * block, block)))
-            return jnp.where(scores > best, scores, best)
+            return greater(scores, best)
 
         lanes = jnp.full(block, nothing)
         if block == len(sums.high):

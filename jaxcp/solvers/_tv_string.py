@@ -6,14 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcp.solvers._blocks import BLOCK, block_total
-from jaxcp.solvers._loops import (
-    cond,
-    greater,
-    read,
-    read_block,
-    while_loop,
-)
+from jaxcp.solvers._blocks import BLOCK, summed
+from jaxcp.solvers._loops import cond, greater, read, read_block, while_loop
 from jaxcp.solvers._native import native
 from jaxcp.solvers._tv_clips import by_clipping, is_light
 from jaxcp.solvers._tv_hulls import by_hulls
@@ -132,8 +126,7 @@ def _next_segment(tube: Tube, string: String, usual_look: Array) -> tuple[String
     # The bound that moved last crossed the other, so the string bends where the other was set.
     falls, knot = low_at < high_at, jnp.minimum(low_at, high_at)
     slope, radius = jnp.where(falls, low, high), tube.radius(knot)
-    size = jnp.abs(origin) + 2 * jnp.abs(slope)
-    return string.extended(knot, jnp.where(falls, -radius, radius), origin + slope, size), seen
+    return string.extended(knot, jnp.where(falls, -radius, radius), origin, slope), seen
 
 
 def _leap(tube: Tube, string: String, origin: Array, cone: _Cone) -> _Cone:
@@ -147,12 +140,12 @@ def _leap(tube: Tube, string: String, origin: Array, cone: _Cone) -> _Cone:
         seen, rise, _ = state
         values = read_block(tube.y, seen, BLOCK) - origin
         length, above = (seen - string.knot).astype(dtype), _total(rise) - string.height
-        up, down = (block_total(greater(x, 0)) for x in (values - cone.low, cone.high - values))
+        up, down = (summed(greater(x, 0)) for x in (values - cone.low, cone.high - values))
         clear = (above + up - tube.weight < cone.low * length) & (
             above - down + tube.weight > cone.high * length
         )
         seen += jnp.where(clear, BLOCK, 0).astype(seen.dtype)
-        return seen, _add(rise, jnp.where(clear, block_total(values), 0)), clear & (seen < stop)
+        return seen, _add(rise, jnp.where(clear, summed(values), 0)), clear & (seen < stop)
 
     look = cone.seen - string.knot
     due = (look >= _WORTH_LEAPING) & (look & (BLOCK - 1) == 0) & (cone.seen < stop)

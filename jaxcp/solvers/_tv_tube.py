@@ -10,14 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcp.solvers._loops import (
-    fori_loop,
-    read,
-    read_block,
-    while_loop,
-    write,
-    write_block,
-)
+from jaxcp.solvers._loops import fori_loop, read, read_block, while_loop, write, write_block
 
 # Levels are written this many samples at a time; the next segment overwrites the excess.
 _WRITTEN = 16
@@ -54,9 +47,10 @@ class String(NamedTuple):
     level: Array
     rounding: Array  # a bound on the error of `level`
 
-    def extended(self, knot: Array, height: Array, level: Array, size: Array) -> "String":
-        """With one more segment, whose level was computed from terms as large as `size`."""
-        rounding = jnp.finfo(level.dtype).eps * size
+    def extended(self, knot: Array, height: Array, origin: Array, slope: Array) -> "String":
+        """With one more segment, whose level is `origin + slope`."""
+        level = origin + slope
+        rounding = jnp.finfo(level.dtype).eps * (jnp.abs(origin) + 2 * jnp.abs(slope))
         # Tied data touch the wall without bending there. Rounding must not make that a change.
         jump = jnp.where(self.height > 0, level - self.level, self.level - level)
         level = jnp.where(

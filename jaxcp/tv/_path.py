@@ -1,6 +1,7 @@
 """The total-variation path, and LS-TV and LS-TV* of Harchaoui and Lévy-Leduc (2010)."""
 
 import dataclasses
+from operator import getitem
 from typing import Any
 
 import equinox as eqx
@@ -17,7 +18,7 @@ from jaxcp.mean._fit import MeanFit, MultiscaleFit, fit_levels, in_user_units
 from jaxcp.segmentation import Segmentation, Status, first_failure, segment_ids
 from jaxcp.solvers import Partition, best_partitions
 from jaxcp.solvers._tv_path import first_entries
-from jaxcp.solvers._twofold import sums_of
+from jaxcp.solvers._twofold import increase, sums_of
 
 
 class PathFit(MeanFit):
@@ -124,7 +125,7 @@ def _best_subsets(values: Array, num_candidates: int, max_changes: int) -> Parti
     candidates, _ = first_entries(sums, num_candidates)
     edges = jnp.pad(jnp.sort(candidates), 1, constant_values=(0, n))
     lengths = jnp.diff(edges).astype(values.dtype)
-    totals = jnp.diff(sums.high[edges]) + jnp.diff(sums.low[edges])
+    totals = increase(sums.each(getitem, edges[:-1]), sums.each(getitem, edges[1:]))
     cost = MeanCost(totals / jnp.maximum(lengths, 1), lengths)
     available = jnp.sum(candidates < n, dtype=jnp.int32)
     numbers = jnp.arange(1, cost.n, dtype=jnp.int32)
